@@ -1,0 +1,161 @@
+"""The observation distributions: a latent Gaussian, seen through one link an outcome."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Size, Tensor
+
+from ..links import KnotLink, Link, columns
+from ..ops import box
+from .base import BaseDistribution
+from .constraints import Outcomes
+
+
+class _Observed(BaseDistribution):
+    """Everything but the latent mean."""
+
+    loc: Tensor
+
+    def __init__(
+        self,
+        loc_shape: Size,
+        precision_matrix: Tensor,
+        links: Sequence[str | Link],
+        num_points: int,
+        validate_args: bool | None,
+    ) -> None:
+        self.links = columns.as_links(links)
+        self.precision_matrix, self.num_points = precision_matrix, num_points
+        size = len(self.links)
+        if loc_shape[-1:] != (size,) or precision_matrix.shape[-2:] != (size, size):
+            raise ValueError(
+                f"{size} links need a mean of shape (..., {size}) and a precision_matrix of shape "
+                f"(..., {size}, {size}); got {tuple(loc_shape)} and {tuple(precision_matrix.shape)}"
+            )
+        batch_shape = torch.broadcast_shapes(
+            loc_shape[:-1],
+            precision_matrix.shape[:-2],
+            *(link.gaps.shape[:-1] for link in self.links if isinstance(link, KnotLink)),
+        )
+        super().__init__(batch_shape, Size((size,)), validate_args=validate_args)
+        if self._validate_args and torch.linalg.cholesky_ex(precision_matrix).info.any():
+            raise ValueError("precision_matrix must be positive definite")
+
+    @property
+    def support(self) -> Outcomes:
+        return Outcomes(self.links)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """``(..., q, q)``, the covariance of the latent Gaussian."""
+        return self._covariance().to(self.precision_matrix.dtype)
+
+    @property
+    def mean(self) -> Tensor:
+        scale = self.covariance_matrix.diagonal(0, -2, -1).sqrt()
+        return columns.means(self.links, self.loc.expand(self._extended_shape()), scale)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        with torch.no_grad():
+            loc = self.loc
+            root = torch.linalg.cholesky(self._covariance()).to(loc.dtype)
+            noise = loc.new_empty(self._extended_shape(sample_shape)).normal_()
+            return columns.observe(self.links, loc + torch.einsum("...kl,...l->...k", root, noise))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self._validate_args:
+            columns.check_outcomes(self.links, value)
+        lower, upper = columns.intervals(self.links, value)
+        latent = box.log_likelihood(lower, upper, self.loc, self._covariance(), self.num_points)
+        jacobian = columns.log_jacobian(self.links, value.to(latent.dtype), lower == upper)
+        return self._full(latent + jacobian)
+
+    def _covariance(self) -> Tensor:
+        return torch.linalg.inv(self.precision_matrix.double())
+
+
+class LatentGaussian(_Observed):
+    """``y[k] = links[k].observe(z[k])`` with ``z ~ N(loc, inverse(precision_matrix))``.
+
+    The event shape is ``(q,)``. ``log_prob`` is the marginal likelihood of ``y``, with NaN entries
+    integrated out. It is exact where at most two entries of a row are intervals, and beyond that
+    a deterministic, differentiable quasi-Monte Carlo estimate.
+
+    Args:
+        loc: ``(..., q)``.
+        precision_matrix: ``(..., q, q)``.
+        links: ``q`` links, or their names.
+        num_points: Size of the quasi-Monte Carlo rule; best a power of two.
+    """
+
+    def __init__(
+        self,
+        loc: Tensor,
+        precision_matrix: Tensor,
+        links: Sequence[str | Link],
+        *,
+        num_points: int = 256,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.loc = loc
+        super().__init__(loc.shape, precision_matrix, links, num_points, validate_args)
+
+
+class LatentRegression(_Observed):
+    """A :class:`LatentGaussian` with ``loc = intercept + design @ coefficients + offset``.
+
+    This is the observed site that ``MCECM`` fits. The last batch dimension is the ``n`` rows, and
+    the batch shapes of the other arguments broadcast against it, as those of sites outside the
+    plate of rows do.
+
+    Args:
+        design: ``(n, p)``.
+        coefficients: ``(..., p, q)``.
+        precision_matrix: ``(..., q, q)``.
+        links: ``q`` links, or their names.
+        intercept: ``(..., q)``.
+        offset: Anything else in the latent mean; broadcasts to ``(..., n, q)``.
+        num_points: Size of the quasi-Monte Carlo rule of ``log_prob``.
+    """
+
+    def __init__(
+        self,
+        design: Tensor,
+        coefficients: Tensor,
+        precision_matrix: Tensor,
+        links: Sequence[str | Link],
+        *,
+        intercept: Tensor | None = None,
+        offset: Tensor | None = None,
+        num_points: int = 256,
+        validate_args: bool | None = None,
+    ) -> None:
+        if design.dim() != 2 or coefficients.shape[-2:-1] != design.shape[1:]:
+            raise ValueError(
+                "design must have shape (n, p) and coefficients (..., p, q); "
+                f"got {tuple(design.shape)} and {tuple(coefficients.shape)}"
+            )
+        self.design, self.coefficients = design, coefficients
+        self.intercept, self.offset = intercept, offset
+        shape = torch.broadcast_shapes(
+            (*coefficients.shape[:-2], coefficients.shape[-1]), (len(design), 1)
+        )
+        for name, term in (("intercept", intercept), ("offset", offset)):
+            try:
+                shape = torch.broadcast_shapes(shape, () if term is None else term.shape)
+            except RuntimeError as error:
+                raise ValueError(f"{name} must broadcast to {tuple(shape)}: {error}") from None
+        super().__init__(shape, precision_matrix, links, num_points, validate_args)
+
+    @property
+    def loc(self) -> Tensor:  # type: ignore[override]
+        """``(..., n, q)``, the latent mean."""
+        if self.coefficients.shape[-3:-2] in ((), (1,)):
+            loc = self.design @ self.coefficients
+            loc = loc.squeeze(-3) if loc.dim() > 2 else loc
+        else:
+            loc = (self.design[:, None] @ self.coefficients).squeeze(-2)
+        for term in (self.intercept, self.offset):
+            loc = loc if term is None else loc + term
+        return loc

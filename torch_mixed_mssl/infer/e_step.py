@@ -1,0 +1,109 @@
+"""The E step: the mean of each row's latent vector, and their summed covariance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..ops import samplers
+from ..ops.normal import StandardInterval
+from .problem import Problem, State
+
+MAX_CHAINS = 16
+_BURN_IN = 4
+
+
+@dataclass(frozen=True)
+class Sampler:
+    kernel: samplers.Kernel
+    num_draws: int  # the default
+    replays: bool  # whether every E step reuses the same random numbers
+
+
+SAMPLERS = {
+    "gibbs": Sampler(samplers.gibbs, num_draws=64, replays=True),
+    "liness": Sampler(samplers.liness, num_draws=1024, replays=False),
+}
+
+
+class Sampling(NamedTuple):
+    kernel: samplers.Kernel
+    num_chains: int
+    num_moves: int
+    generator: Callable[[], torch.Generator]
+
+
+class Expectations(NamedTuple):
+    residual: Tensor  # (K, q, n): E[z] less the latent mean
+    score: Tensor  # (K, q, n): the gradient of the log likelihood in the latent mean
+    covariance: Tensor  # (K, q, q): Cov[z | y], averaged over rows
+    noise: Tensor  # (K, 1, 1): Monte Carlo error of a gradient, in its standard deviations
+    widening: Tensor | None  # (K, q, n): d log likelihood / d log width of a bin, if knots need it
+    chains: Tensor | None
+
+
+def e_step(problem: Problem, state: State, sampling: Sampling) -> Expectations:
+    """Condition on the outcomes that are always points exactly, and sample the others."""
+    design, observations = problem.design, problem.observations
+    mean, precision, latent = state.mean(problem), state.precision, observations.latent
+    lower, upper = observations.bounds(state.gaps, mean.dtype)
+    residual = torch.where(observations.is_point, lower - mean, 0)
+    covariance, noise = torch.zeros_like(precision), torch.zeros_like(precision[:, :, :1])
+    widening = chains = None
+
+    if len(latent):
+        rows = precision[:, latent]
+        scale = rows[:, :, latent].diagonal(0, 1, 2).sqrt()[..., None]
+        standardized = rows[:, :, latent] / (scale * scale.mT)
+        inverse = torch.linalg.inv_ex(standardized).inverse
+        shift = torch.bmm((inverse @ (rows / -scale) / scale).to(mean.dtype), residual)
+        centre, unit = mean[:, latent] + shift, scale.to(mean.dtype)
+        target = samplers.Target(
+            standardized.to(mean.dtype),
+            (lower[:, latent] - centre) * unit,
+            (upper[:, latent] - centre) * unit,
+            observations.one_sided,
+        )
+        # Independent coordinates have closed forms. Once chains run they stay, so that the E
+        # step does not switch back and forth as an edge comes and goes.
+        if state.chains is None and not standardized.tril(-1).any():
+            score, variance = StandardInterval(*target[1:3], all(target.one_sided)).moments()
+            expected, product = score, variance.addcmul(score, score)
+            spread = (variance * design.weights).sum(-1).double().diag_embed()
+        else:
+            start = None if state.chains is None else state.chains - centre[:, :, None]
+            moments, moved = _sample(target, start, unit, design.weights[:, 0], sampling)
+            chains = centre[:, :, None].addcdiv(moved, unit[..., None])
+            score, product = moments.score, moments.product
+            expected = torch.bmm(inverse.to(mean.dtype), score)
+            spread = inverse @ moments.cross.double() - (expected * design.weights) @ expected.mT
+            spread = (spread + spread.mT) / 2
+            noise = noise.index_copy(1, latent, moments.noise[..., None].double())
+        residual = residual.index_copy(1, latent, shift.addcdiv(expected, unit))
+        covariance[:, latent[:, None], latent] = spread / (scale * scale.mT)
+        if observations.knots is not None:
+            middle = (target.lower + target.upper) / 2
+            widening = torch.where(middle.isfinite(), 1 + middle * score - product, 0)
+            widening = torch.zeros_like(residual).index_copy(1, latent, widening.clamp(0, 1))
+
+    averages = design.covariates.shards.sum(torch.cat([covariance, noise], -1)) / design.total
+    noise = averages[:, :, -1:].amax(1, keepdim=True).sqrt()
+    score = torch.bmm(precision.to(mean.dtype), residual)
+    return Expectations(residual, score, averages[:, :, :-1], noise, widening, chains)
+
+
+def _sample(
+    target: samplers.Target, start: Tensor | None, unit: Tensor, weights: Tensor, sampling: Sampling
+) -> tuple[samplers.ScoreMoments, Tensor]:
+    if start is not None and start.shape[2] == sampling.num_chains:
+        chains = start * unit[..., None]
+    else:
+        chains = torch.zeros_like(target.lower).clamp(target.lower, target.upper)
+        chains = chains[:, :, None].expand(-1, -1, sampling.num_chains, -1)
+        for _ in range(_BURN_IN):
+            chains = samplers.gibbs(chains, target, sampling.generator()).chains
+    return samplers.estimate_moments(
+        sampling.kernel, chains, target, weights, sampling.num_moves, sampling.generator()
+    )

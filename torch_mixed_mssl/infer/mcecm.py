@@ -1,0 +1,295 @@
+"""The optimiser."""
+
+import dataclasses
+import secrets
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .bootstrap import NUM_LATENT_DRAWS, Batch, default_batch_size, draw_batch
+from .iteration import Run, Settings, iterate
+from .memory import require_bytes
+from .objective import log_spike_and_slab, log_unpenalized
+from .path import explore
+from .problem import SlabPrior, State
+from .program import Program
+from .results import ConvergenceWarning, Draws, Fit, Path
+from .shards import Shards
+from .solver import HISTORY_FIELDS, Options, Solution, solve
+from .tracing import Call
+
+
+class MCECM:
+    """Monte Carlo expectation conditional maximisation: the MAP of a Pyro program.
+
+    Priors, links, design and row weights are read from the program's trace. The program is a
+    :class:`MixedOutcomeModel`, or any other with one observed ``LatentRegression`` whose
+    coefficients are a ``SpikeSlabLaplace`` site. The global random state is left alone.
+
+    Args:
+        model: The program. Every method passes its ``*args`` and ``**kwargs`` on to it.
+        seed: The same seed gives the same fit. By default one is drawn, and kept in ``Fit.seed``.
+        init: Starting values for some or all latent sites, such as an earlier ``Fit.values``.
+        sampler: ``"gibbs"``, or the paper's ``"liness"``.
+        num_draws: Latent draws a row in the final iterations: by default 64 for Gibbs and 1024
+            for LinESS. Memory does not grow with it.
+        tolerance: Stop when no parameter is more than this many standard errors from its
+            conditional optimum, beyond an allowance for Monte Carlo noise.
+        max_iterations: Most iterations of one fit. Reaching it gives a ``ConvergenceWarning``.
+        progress: Show a progress bar on work that takes more than a few seconds.
+        process_group: A ``torch.distributed`` group in which each rank holds some of the rows.
+            All ranks make the same calls, and get the same result.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        seed: int | None = None,
+        init: Mapping[str, Tensor] | None = None,
+        sampler: str = "gibbs",
+        num_draws: int | None = None,
+        tolerance: float = Options.tolerance,
+        max_iterations: int = Options.max_iterations,
+        progress: bool = True,
+        process_group: "torch.distributed.ProcessGroup | None" = None,
+    ) -> None:
+        self.model = model
+        self._shards = Shards(process_group)
+        if seed is not None and not 0 <= seed < 2**63:
+            raise ValueError(f"seed must be a non-negative 63-bit integer, got {seed}")
+        seed = self._shards.gather(secrets.randbits(31) if seed is None else int(seed))[0]
+        self._options = Options(seed, sampler, num_draws, tolerance, max_iterations)
+        self._init, self._progress = init, progress and self._shards.rank == 0
+        self._stepping: tuple[Call, Program, Run, Settings] | None = None
+
+    def fit(self, *args: Any, **kwargs: Any) -> Fit:
+        """Iterate to a mode of the posterior."""
+        program, start = self._read(Call(self.model, args, kwargs), self._init)
+        solution = self._solve(program, start)
+        return self._fits(solution, program.values(solution.state))[0]
+
+    def step(self, *args: Any, **kwargs: Any) -> float:
+        """Take one iteration from where the last step stopped, as ``SVI.step`` does.
+
+        The program is read again if the arguments are other objects than last time.
+
+        Returns:
+            The loss: the negative log posterior, up to a constant. The sites are in ``values``.
+        """
+        call = Call(self.model, args, kwargs)
+        if self._stepping is None or not call.is_same(self._stepping[0]):
+            program, start = self._read(call, self.values if self._stepping else self._init)
+            self._stepping = (
+                call,
+                program,
+                Run.start(start),
+                self._options.settings(program.problem),
+            )
+        _, program, run, settings = self._stepping
+        problem = program.problem
+        with torch.no_grad():
+            run, _ = iterate(problem, run, settings)
+            log_posterior = log_unpenalized(problem, run.state) + log_spike_and_slab(
+                problem, run.state
+            )
+        self._stepping = call, program, run, settings
+        return -float(log_posterior)
+
+    @property
+    def values(self) -> dict[str, Tensor]:
+        """The latent sites after the last :meth:`step`."""
+        if self._stepping is None:
+            raise AttributeError("values holds the result of step(); fit() returns its own")
+        _, program, run, _ = self._stepping
+        return {name: value[0] for name, value in program.values(run.state).items()}
+
+    def path(
+        self,
+        *args: Any,
+        lambda0: ArrayLike | Tensor | None = None,
+        xi0: ArrayLike | Tensor | None = None,
+        **kwargs: Any,
+    ) -> Path:
+        """Fit a grid of spike rates with warm starts: the paper's dynamic posterior exploration.
+
+        Args:
+            lambda0: The ladder ``(I,)`` that replaces the spike rate of the coefficients, from
+                low to high. A rung may also be a tensor that broadcasts to ``(p, q)``. By default
+                the program's own rate is the one rung.
+            xi0: The ladder ``(J,)`` for the precision, likewise.
+        """
+        program, start = self._read(Call(self.model, args, kwargs), self._init)
+        problem = program.problem
+        lambdas = _ladder(
+            "lambda0", lambda0, problem.coefficient_prior, start.coefficients, flip=True
+        )
+        xis = _ladder("xi0", xi0, problem.precision_prior, start.precision)
+        shape = (len(lambdas), len(xis))
+        _require_room_for(shape[0] * shape[1], start, "a path")
+        fits: dict[tuple[int, int], tuple[Fit, Tensor]] = {}
+        with self._bar("grid points", shape[0] * shape[1]) as bar, torch.no_grad():
+            for wave in explore(problem, start, lambdas, xis, self._options):
+                results = self._fits(wave.solution, program.values(wave.solution.state))
+                fits.update(
+                    zip(wave.points, zip(results, wave.log_posterior, strict=True), strict=True)
+                )
+                bar.update(len(wave.points))
+        _warn_unless_converged(wave.solution, "the last grid point")
+
+        def stack(parts: Iterable[Tensor]) -> Tensor:
+            return torch.stack(list(parts)).unflatten(0, shape)
+
+        ordered, scores = zip(*(fits[point] for point in sorted(fits)), strict=True)
+        return Path(
+            lambdas.mT.squeeze((1, 2)),
+            xis.squeeze((1, 2)),
+            {name: stack(fit.values[name] for fit in ordered) for name in ordered[0].values},
+            stack(scores),
+            stack(torch.tensor(fit.converged) for fit in ordered),
+            [list(ordered[i : i + shape[1]]) for i in range(0, len(ordered), shape[1])],
+        )
+
+    def bootstrap(
+        self,
+        *args: Any,
+        num_draws: int = 200,
+        batch_size: int | None = None,
+        n_jobs: int | None = None,
+        **kwargs: Any,
+    ) -> Draws:
+        """Approximate posterior draws, by the Bayesian-bootstrap spike-and-slab LASSO.
+
+        The mode is found first (quickly, if ``init`` is one), and every draw starts from it.
+
+        Args:
+            num_draws: The number of bootstrap draws.
+            batch_size: Draws fitted at once; by default as many as fit in about 256 MB.
+            n_jobs: Spread the batches over this many joblib workers. The draws stay the same.
+        """
+        if num_draws < 1 or (batch_size is not None and batch_size < 1):
+            raise ValueError(
+                f"num_draws and batch_size must be positive: {num_draws}, {batch_size}"
+            )
+        program, start = self._read(Call(self.model, args, kwargs), self._init)
+        problem = program.problem
+        if n_jobs is not None and (self._shards.size > 1 or problem.further is not None):
+            raise ValueError("n_jobs cannot be combined with a process group or with further sites")
+        _require_room_for(num_draws, start, "a bootstrap")
+        mode = self._solve(program, start).state
+        options = self._options
+        if options.num_draws is None and options.sampler == "gibbs":
+            options = dataclasses.replace(options, num_draws=NUM_LATENT_DRAWS)
+        size = batch_size or default_batch_size(problem)
+        tasks = [
+            (problem, mode, range(num_draws)[i : i + size], options)
+            for i in range(0, num_draws, size)
+        ]
+
+        parts = []
+        with self._bar("draws", num_draws) as bar:
+            for batch in _run_batches(tasks, n_jobs):
+                parts.append((program.values(batch.state), batch.selected.mT, batch.converged))
+                bar.update(len(batch.converged))
+        program.values(mode)  # puts any parameters back at the mode
+        values, selected, converged = zip(*parts, strict=True)
+        draws = Draws(
+            {name: torch.cat([part[name] for part in values]) for name in values[0]},
+            torch.cat(selected),
+            torch.cat(converged),
+        )
+        if failures := int((~draws.converged).sum()):
+            message = f"{failures} of {num_draws} bootstrap draws did not converge; they are kept"
+            warnings.warn(f"{message}, and marked in `converged`", ConvergenceWarning, stacklevel=2)
+        return draws
+
+    def _read(self, call: Call, values: Mapping[str, Tensor] | None) -> tuple[Program, State]:
+        program = Program(call, self._shards)
+        return program, program.initial_state(values)
+
+    def _solve(self, program: Program, start: State) -> Solution:
+        with self._bar("iterations") as bar:
+            solution = solve(program.problem, start, self._options, on_iteration=bar.update)
+        _warn_unless_converged(solution, "the fit", stacklevel=4)
+        return solution
+
+    def _bar(self, unit: str, total: int | None = None) -> tqdm:
+        return progress_bar("MCECM", unit, total, self._progress)
+
+    def _fits(self, solution: Solution, values: Mapping[str, Tensor]) -> list[Fit]:
+        fits = []
+        for k, converged in enumerate(solution.converged.tolist()):
+            lines = solution.history[k]
+            history = dict(zip(HISTORY_FIELDS, lines[lines[:, -1].isfinite()].mT, strict=True))
+            sites = {name: value[k] for name, value in values.items()}
+            fits.append(Fit(sites, converged, history, self._options.seed))
+        return fits
+
+
+def progress_bar(title: str, unit: str, total: int | None, enabled: bool) -> tqdm:
+    """A bar that appears only once the work has taken a few seconds."""
+    return tqdm(desc=title, unit=f" {unit}", total=total, disable=not enabled, delay=3, leave=False)
+
+
+def _ladder(
+    name: str,
+    rungs: ArrayLike | Tensor | None,
+    prior: SlabPrior | None,
+    like: Tensor,
+    flip: bool = False,
+) -> Tensor:
+    """The rungs as ``(I, a or 1, b or 1)``, in the optimiser's layout."""
+    if prior is None:
+        if rungs is not None:
+            raise ValueError(f"{name} was given, but the precision has no spike-and-slab prior")
+        return like.new_zeros(1, 1, 1)
+    if rungs is None:
+        return prior.spike_rate
+    ladder = torch.atleast_1d(torch.as_tensor(rungs, dtype=torch.float64)).to(like)
+    if ladder.dim() > 3 or len(ladder) == 0:
+        raise ValueError(f"{name} must be a ladder of rates, got shape {tuple(ladder.shape)}")
+    ladder = ladder.reshape(len(ladder), *(1, 1, *ladder.shape[1:])[-2:])
+    ladder = ladder.mT if flip else ladder
+    if any(
+        size not in (1, full) for size, full in zip(ladder.shape[1:], like.shape[1:], strict=True)
+    ):
+        raise ValueError(f"each rung of {name} must broadcast to the shape of its site")
+    if not (ladder.isfinite() & (ladder > prior.slab_rate)).all():
+        raise ValueError(f"every rung of {name} must be finite and sharper than the slab")
+    return ladder
+
+
+def _require_room_for(count: int, state: State, what: str) -> None:
+    each = state.coefficients.nbytes + state.precision.nbytes
+    require_bytes(2 * count * each, state.precision.device, f"{what} of {count} fits")
+
+
+def _run_batches(tasks: Sequence[tuple[Any, ...]], n_jobs: int | None) -> Iterable[Batch]:
+    if n_jobs is None:
+        return (draw_batch(*task) for task in tasks)
+    from joblib import Parallel, delayed  # the Pyro level needs it for nothing else
+
+    return Parallel(n_jobs=n_jobs, return_as="generator")(delayed(draw_batch)(*t) for t in tasks)
+
+
+def _warn_unless_converged(solution: Solution, what: str, stacklevel: int = 3) -> None:
+    if solution.saturated.any():
+        message = (
+            f"{what} has no mode: an outcome can be fitted exactly, and the prior on the precision's "
+            "diagonal is flat. Raise lambda0 or the diagonal penalty."
+        )
+    elif not solution.converged.all():
+        lines = solution.history[0]
+        lines = lines[lines[:, -1].isfinite()]
+        message = (
+            f"{what} did not converge in {len(lines)} iterations: its error is {lines[-1, 0]:.2g} "
+            f"standard errors, against a tolerance of {lines[-1, 1]:.2g}. Raise max_iterations."
+        )
+    else:
+        return
+    warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)

@@ -1,0 +1,78 @@
+"""Dynamic posterior exploration: warm starts across a grid of spike rates.
+
+A grid point starts from the best of its three neighbours below, so the points of one
+anti-diagonal are independent of each other, and are solved as one batch.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .batch import concatenate, repeat, select
+from .objective import log_spike_and_slab, log_unpenalized
+from .problem import Problem, State
+from .solver import Options, Solution, solve
+
+Point = tuple[int, int]
+_NEIGHBOURS = ((1, 0), (0, 1), (1, 1))
+
+
+class Wavefront(NamedTuple):
+    points: list[Point]
+    solution: Solution
+    log_posterior: Tensor  # (K,)
+
+
+class _Start(NamedTuple):
+    state: State
+    log_unpenalized: Tensor  # (K,), and -inf for a state that is no good to start from
+
+
+def explore(
+    problem: Problem,
+    start: State,
+    lambda0: Tensor,
+    xi0: Tensor,
+    options: Options,
+    on_iteration: Callable[[], object] = lambda: None,
+) -> Iterator[Wavefront]:
+    """Solve every grid point of one problem.
+
+    ``lambda0`` is ``(I, q or 1, p or 1)`` and ``xi0`` is ``(J, q or 1, q or 1)``.
+    """
+    cold = _Start(start, start.precision.new_full((1,), -1e300))
+    recent: list[tuple[list[Point], _Start]] = []
+    for diagonal in range(len(lambda0) + len(xi0) - 1):
+        points = [(i, diagonal - i) for i in range(len(lambda0)) if 0 <= diagonal - i < len(xi0)]
+        rows, columns = map(list, zip(*points, strict=True))
+        batch = _with_spikes(problem, lambda0[rows], xi0[columns])
+        pool = concatenate([cold, *(starts for _, starts in recent)])
+        state = _best_neighbour(batch, points, [p for wave, _ in recent for p in wave], pool)
+        solution = solve(batch, state, options, on_iteration=on_iteration)
+        unpenalized = log_unpenalized(batch, solution.state)
+        yield Wavefront(points, solution, unpenalized + log_spike_and_slab(batch, solution.state))
+        usable = torch.where(unpenalized.isfinite() & ~solution.saturated, unpenalized, -torch.inf)
+        recent = [*recent[-1:], (points, _Start(solution.state._replace(chains=None), usable))]
+
+
+def _best_neighbour(batch: Problem, points: list[Point], known: list[Point], pool: _Start) -> State:
+    """For each point, the start with the highest posterior there. The pool's first is the cold one."""
+    place = {point: index for index, point in enumerate(known, 1)}
+    choices = torch.tensor(
+        [[place.get((i - up, j - left), 0) for i, j in points] for up, left in _NEIGHBOURS],
+        device=pool.log_unpenalized.device,
+    )
+    candidates = (repeat(select(pool, choice), len(points)) for choice in choices)
+    scores = [c.log_unpenalized + log_spike_and_slab(batch, c.state) for c in candidates]
+    best, which = torch.stack(scores).max(0, keepdim=True)
+    chosen = choices.gather(0, which) * best.isfinite()
+    return repeat(select(pool.state, chosen[0]), len(points))
+
+
+def _with_spikes(problem: Problem, lambda0: Tensor, xi0: Tensor) -> Problem:
+    problem = problem._replace(coefficient_prior=problem.coefficient_prior.with_spike(lambda0))
+    if problem.precision_prior is None:
+        return problem
+    return problem._replace(precision_prior=problem.precision_prior.with_spike(xi0))

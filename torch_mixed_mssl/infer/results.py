@@ -1,0 +1,81 @@
+"""What the optimiser returns."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from torch import Tensor
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped before it met the stopping rule."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A mode of the posterior.
+
+    Attributes:
+        values: The value of every latent sample site, by name.
+        converged: Whether the stopping rule was met.
+        history: ``(num_iterations,)`` tensors: the largest violation of optimality in standard
+            errors (``"error"``), the ``"tolerance"`` it was held to, and the non-zero entries of
+            the coefficients and above the precision's diagonal (``"num_effects"``,
+            ``"num_edges"``).
+        seed: The seed that repeats this fit.
+    """
+
+    values: dict[str, Tensor] = field(repr=False)
+    converged: bool
+    history: dict[str, Tensor] = field(repr=False)
+    seed: int
+
+    @property
+    def num_iterations(self) -> int:
+        """The number of iterations that were run."""
+        return len(self.history["error"])
+
+
+@dataclass(frozen=True)
+class Path:
+    """Modes over a grid of spike rates. ``path[i, j]`` is the :class:`Fit` at one grid point.
+
+    Attributes:
+        lambda0, xi0: The two ladders, of lengths I and J.
+        values: Every latent sample site, with ``(I, J)`` in front of its shape.
+        log_posterior: ``(I, J)``, each under its own spikes and up to one shared constant.
+        converged: ``(I, J)``.
+    """
+
+    lambda0: Tensor
+    xi0: Tensor
+    values: dict[str, Tensor] = field(repr=False)
+    log_posterior: Tensor = field(repr=False)
+    converged: Tensor = field(repr=False)
+    _fits: list[list[Fit]] = field(repr=False)
+
+    def __getitem__(self, index: tuple[int, int]) -> Fit:
+        return self._fits[index[0]][index[1]]
+
+    @property
+    def last(self) -> Fit:
+        """The fit at the last rung of both ladders, which the paper reports."""
+        return self[-1, -1]
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Bootstrap draws.
+
+    Attributes:
+        values: Every latent sample site, with the draws in front; ``Predictive`` accepts it.
+        selected: ``(draws, p, q)``, which coefficients left the centre of their jittered prior.
+        converged: ``(draws,)``. Draws that did not converge are kept, and marked here.
+    """
+
+    values: dict[str, Tensor] = field(repr=False)
+    selected: Tensor = field(repr=False)
+    converged: Tensor = field(repr=False)
+
+    def by_chain(self) -> dict[str, np.ndarray]:
+        """The values as arrays with ``(chain, draw)`` in front, as ``arviz.from_dict`` takes them."""
+        return {name: value[None].cpu().numpy() for name, value in self.values.items()}

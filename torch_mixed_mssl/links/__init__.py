@@ -1,0 +1,20 @@
+"""Links: how each outcome is observed from its latent Gaussian.
+
+Every observation is an interval on the latent scale. A continuous value is a point, a binary
+or censored value a half-line, a count or a level a bin, and a missing value the whole line.
+"""
+
+from .base import KnotLink, Link
+from .basic import Binary, Censored, Continuous, Ordinal
+from .counts import Count, LearnedCount
+
+__all__ = [
+    "Binary",
+    "Censored",
+    "Continuous",
+    "Count",
+    "KnotLink",
+    "LearnedCount",
+    "Link",
+    "Ordinal",
+]

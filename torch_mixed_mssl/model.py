@@ -1,0 +1,197 @@
+"""The Pyro program: the one statement of the model."""
+
+from collections.abc import Sequence
+
+import pyro
+import pyro.distributions as dist
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .distributions import DiagonalPrecision, LatentRegression, SpikeSlabLaplace, SpikeSlabPrecision
+from .links import KnotLink, Link, columns
+
+# Gamma prior on the gaps between knots. It is worth a tenth of an observation in each bin, which
+# keeps a level that was never seen possible.
+_GAP_CONCENTRATION, _GAP_RATE = 1.1, 0.1
+
+
+class MixedOutcomeModel:
+    """Sparse regression of outcomes of mixed type on one latent Gaussian.
+
+    Its sites are ``theta`` ``()``, ``B`` ``(p, q)``, ``intercept`` ``(q,)``, ``eta`` ``()``,
+    ``Omega`` ``(q, q)``, ``gaps_k`` for each outcome ``k`` whose link has knots to estimate, and
+    the observed ``Y`` ``(n, q)``. The intercept's prior is flat; it simulates as a standard normal.
+
+    Args:
+        outcome_types: For each outcome a link, or ``"continuous"``, ``"binary"``, ``"ordinal"``
+            or ``"count"``.
+        lambda0, lambda1: Rates of the spike and the slab of ``B``; they broadcast to ``(p, q)``.
+        xi0, xi1: The same for ``Omega`` off its diagonal; they broadcast to ``(q, q)``.
+        diagonal_penalty: Rate of the exponential prior on the diagonal of ``Omega``, a number or
+            ``(q,)``. The default is ``xi1``, as in the paper, and 0 is flat.
+        theta_prior, eta_prior: Parameters of the Beta priors on the two slab weights. The
+            defaults are the paper's ``(1, p * q)`` and ``(1, q)``.
+        diagonal: Hold ``Omega`` diagonal. There is then no site ``eta``.
+        unpenalized: Indices of the covariates whose prior is flat.
+
+    Attributes:
+        links: The links. Those that take their levels or knots from the data do so on the first
+            call with ``Y``, and keep them.
+    """
+
+    def __init__(
+        self,
+        outcome_types: Sequence[str | Link],
+        *,
+        lambda0: ArrayLike | Tensor,
+        lambda1: ArrayLike | Tensor,
+        xi0: ArrayLike | Tensor,
+        xi1: ArrayLike | Tensor,
+        diagonal_penalty: ArrayLike | Tensor | None = None,
+        theta_prior: tuple[float, float] | None = None,
+        eta_prior: tuple[float, float] | None = None,
+        diagonal: bool = False,
+        unpenalized: Sequence[int] = (),
+    ) -> None:
+        self.links = columns.as_links(outcome_types)
+        self.lambda0, self.lambda1 = _rates("lambda0", lambda0, "lambda1", lambda1)
+        self.xi0, self.xi1 = _rates("xi0", xi0, "xi1", xi1)
+        size = len(self.links)
+        for name, rate in (("xi0", self.xi0), ("xi1", self.xi1)):
+            _check_broadcast(name, rate, (size, size))
+        if diagonal_penalty is None:
+            diagonal_penalty = self.xi1.expand(size, size).diagonal()
+        self.diagonal_penalty = torch.as_tensor(diagonal_penalty, dtype=torch.float64)
+        _check_broadcast("diagonal_penalty", self.diagonal_penalty, (size,))
+        if not (self.diagonal_penalty.isfinite() & (self.diagonal_penalty >= 0)).all():
+            raise ValueError(f"diagonal_penalty must be 0 or more, got {diagonal_penalty}")
+        for name, prior in (("theta_prior", theta_prior), ("eta_prior", eta_prior)):
+            if prior is not None and (len(prior) != 2 or not min(prior) > 0):
+                raise ValueError(f"{name} must be two positive numbers, got {prior}")
+        self.theta_prior, self.eta_prior = theta_prior, eta_prior
+        self.diagonal, self.unpenalized = diagonal, list(unpenalized)
+
+    def __call__(
+        self,
+        X: Tensor,
+        Y: Tensor | None = None,
+        *,
+        offset: Tensor | None = None,
+        weights: Tensor | None = None,
+    ) -> Tensor:
+        """Run the program, on the device and in the dtype of ``X``.
+
+        Args:
+            X: ``(n, p)``, used as given.
+            Y: ``(n, q)``, with NaN where an outcome is missing. None simulates.
+            offset: ``(n,)`` or ``(n, q)``, added to the latent mean. For a count, it is the log
+                of the exposure.
+            weights: ``(n,)``, how many times each row counts.
+
+        Returns:
+            ``Y``, ``(n, q)``.
+        """
+        self._check_arguments(X, Y, offset, weights)
+        (n, p), q = X.shape, len(self.links)
+        if offset is not None:
+            offset = offset.to(X.dtype).reshape(n, -1).expand(n, q)
+        if Y is not None:
+            columns.check_outcomes(self.links, Y)
+            self.links = columns.adapt(self.links, Y, offset)
+
+        prior = self.theta_prior or (1, max(p - len(set(self.unpenalized)), 1) * q)
+        theta = pyro.sample("theta", dist.Beta(*X.new_tensor(prior)))
+        entries = SpikeSlabLaplace(self.lambda0.to(X), self.lambda1.to(X), theta[..., None, None])
+        B = pyro.sample("B", self._exempt(entries.expand((*theta.shape, p, q)), X).to_event(2))
+        intercept = pyro.sample("intercept", dist.Normal(X.new_zeros(q), 1).mask(False).to_event(1))
+        Omega = self._sample_precision(X)
+
+        links = tuple(_sample_gaps(link, f"gaps_{k}", X) for k, link in enumerate(self.links))
+        if offset is not None:
+            links, offset = columns.with_offsets(links, offset)
+        outcomes = LatentRegression(X, B, Omega, links, intercept=intercept, offset=offset)
+        with pyro.plate("rows", n, dim=-1, device=X.device):  # type: ignore[arg-type]
+            if weights is None:
+                return pyro.sample("Y", outcomes, obs=Y)
+            with pyro.poutine.scale(scale=torch.where(weights > 0, weights, 1).to(X.dtype)):
+                return pyro.sample("Y", outcomes.mask(weights > 0), obs=Y)
+
+    def _exempt(self, entries: dist.TorchDistribution, X: Tensor) -> dist.TorchDistribution:
+        if not self.unpenalized:
+            return entries
+        penalized = torch.ones(X.shape[1], 1, dtype=torch.bool, device=X.device)
+        penalized[self.unpenalized] = False
+        return entries.mask(penalized)  # type: ignore[arg-type]
+
+    def _sample_precision(self, X: Tensor) -> Tensor:
+        unit_variance = [not link.identifies_scale for link in self.links]
+        rate = self.diagonal_penalty.to(X)
+        if self.diagonal:
+            return pyro.sample("Omega", DiagonalPrecision(rate, unit_variance))
+        eta = pyro.sample("eta", dist.Beta(*X.new_tensor(self.eta_prior or (1, len(self.links)))))
+        xi0, xi1, weight = self.xi0.to(X), self.xi1.to(X), eta[..., None, None]
+        return pyro.sample("Omega", SpikeSlabPrecision(xi0, xi1, weight, rate, unit_variance))
+
+    def _check_arguments(
+        self, X: Tensor, Y: Tensor | None, offset: Tensor | None, weights: Tensor | None
+    ) -> None:
+        if not isinstance(X, Tensor) or X.dtype not in (torch.float32, torch.float64):
+            raise TypeError(
+                f"X must be a float32 or float64 tensor, got {getattr(X, 'dtype', type(X))}; "
+                "MixedMSSL takes arrays and data frames"
+            )
+        if X.dim() != 2 or X.numel() == 0:
+            raise ValueError(f"X must have shape (n, p) and not be empty, got {tuple(X.shape)}")
+        (n, p), q = X.shape, len(self.links)
+        for name, value, shapes in (
+            ("Y", Y, [(n, q)]),
+            ("offset", offset, [(n,), (n, q)]),
+            ("weights", weights, [(n,)]),
+        ):
+            if value is None:
+                continue
+            if not isinstance(value, Tensor) or value.device != X.device:
+                raise TypeError(f"{name} must be a tensor on the device of X, {X.device}")
+            if value.shape not in shapes:
+                raise ValueError(
+                    f"{name} must have shape {' or '.join(map(str, shapes))} for {n} rows of X "
+                    f"and {q} outcome types, got {tuple(value.shape)}"
+                )
+        if weights is not None and not (weights.isfinite() & (weights >= 0)).all():
+            raise ValueError("weights must be finite and not negative")
+        for name, rate in (("lambda0", self.lambda0), ("lambda1", self.lambda1)):
+            _check_broadcast(name, rate, (p, q))
+        if any(not 0 <= index < p for index in self.unpenalized):
+            raise ValueError(f"unpenalized must index the {p} columns of X: {self.unpenalized}")
+
+
+def _sample_gaps(link: Link, name: str, X: Tensor) -> Link:
+    if not isinstance(link, KnotLink) or link.gaps.numel() == 0:
+        return link
+    prior = dist.Gamma(X.new_full(link.gaps.shape, _GAP_CONCENTRATION), _GAP_RATE)
+    return link.with_gaps(pyro.sample(name, prior.to_event(1)))
+
+
+def _rates(
+    spike_name: str, spike: ArrayLike | Tensor, slab_name: str, slab: ArrayLike | Tensor
+) -> tuple[Tensor, Tensor]:
+    sharp, diffuse = (torch.as_tensor(rate, dtype=torch.float64) for rate in (spike, slab))
+    for name, rate in ((spike_name, sharp), (slab_name, diffuse)):
+        if not (rate.isfinite() & (rate > 0)).all():
+            raise ValueError(f"{name} must be positive and finite, got {rate.tolist()}")
+    if not (sharp > diffuse.to(sharp.device)).all():
+        raise ValueError(
+            f"the spike must be sharper than the slab, so {spike_name} must be above {slab_name}; "
+            f"got {spike_name}={spike} and {slab_name}={slab}"
+        )
+    return sharp, diffuse
+
+
+def _check_broadcast(name: str, rate: Tensor, shape: tuple[int, ...]) -> None:
+    sizes = zip(reversed(rate.shape), reversed(shape), strict=False)
+    if rate.dim() > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
+        raise ValueError(
+            f"{name} must be a number or broadcast to {shape}, got shape {tuple(rate.shape)}; "
+            "for a ladder of penalties, see MCECM.path"
+        )

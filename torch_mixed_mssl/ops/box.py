@@ -1,0 +1,219 @@
+"""A multivariate normal observed through a box: its likelihood, and what it implies.
+
+Each coordinate of a row is a point (``lower == upper``), an interval, or missing (the whole
+line). Points are conditioned on exactly and missing coordinates are integrated out exactly.
+All work is in float64, in chunks of rows.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .normal import StandardInterval, finite, gauss_legendre, log_density, log_mass
+
+_CHUNK_ELEMENTS = 2**22
+_TILTING_STEPS = 5
+_BLOCK = 16
+
+
+class Conditional(NamedTuple):
+    """The missing coordinates of some rows, as a weighted mixture of normals."""
+
+    rows: Tensor  # (r,)
+    columns: Tensor  # (r, missing)
+    weights: Tensor  # (r, points)
+    loc: Tensor  # (r, missing, points)
+    scale: Tensor  # (r, missing)
+
+
+class _Chunk(NamedTuple):
+    """Rows with equal numbers of points and intervals, conditioned on their points."""
+
+    rows: Tensor
+    log_density: Tensor  # of the points
+    lower: Tensor  # of the intervals, relative to their conditional mean
+    upper: Tensor
+    factor: Tensor  # Cholesky factor of the intervals, then the missing coordinates
+    missing_columns: Tensor
+    missing_loc: Tensor
+
+
+def log_likelihood(
+    lower: Tensor, upper: Tensor, loc: Tensor, covariance: Tensor, num_points: int = 256
+) -> Tensor:
+    """Log density of the points plus log probability of the intervals; differentiable.
+
+    Exact for up to two intervals in a row, and a quasi-Monte Carlo estimate beyond.
+
+    Args:
+        lower, upper, loc: ``(..., q)``.
+        covariance: ``(..., q, q)``.
+        num_points: Size of the quasi-Monte Carlo rule.
+
+    Returns:
+        The broadcast batch shape, in the dtype of ``loc``.
+    """
+    shape = torch.broadcast_shapes(lower.shape[:-1], loc.shape[:-1], covariance.shape[:-2])
+    result = loc.new_zeros(shape.numel(), dtype=torch.float64)
+    for chunk in _chunks(lower, upper, loc, covariance, shape, num_points):
+        size = chunk.lower.shape[-1]
+        factor = chunk.factor[:, :size, :size]
+        if size <= 1:
+            scale = factor.diagonal(dim1=-2, dim2=-1)
+            log_box = log_mass(chunk.lower / scale, chunk.upper / scale).sum(-1)
+        elif size == 2:
+            log_box = _log_rectangle(chunk.lower, chunk.upper, factor)
+        else:
+            log_weights, _ = _importance_sample(chunk.lower, chunk.upper, factor, num_points)
+            log_box = log_weights.logsumexp(-1)
+        result = result.index_put((chunk.rows,), chunk.log_density + log_box)
+    return result.reshape(shape).to(loc.dtype)
+
+
+def condition(
+    lower: Tensor, upper: Tensor, loc: Tensor, covariance: Tensor, num_points: int = 256
+) -> Iterator[Conditional]:
+    """Yield the distribution of each row's missing coordinates given its others.
+
+    Args:
+        lower, upper, loc: ``(n, q)``.
+        covariance: ``(q, q)``.
+        num_points: Mixture components in rows with an interval. Other rows are exact with one.
+    """
+    for chunk in _chunks(lower, upper, loc, covariance, loc.shape[:1], num_points):
+        size = chunk.lower.shape[-1]
+        if chunk.missing_columns.shape[-1] == 0:
+            continue
+        mean = chunk.missing_loc[..., None]
+        weights = mean.new_ones(len(mean), 1)
+        if size:
+            factor = chunk.factor[:, :size, :size]
+            log_weights, noise = _importance_sample(chunk.lower, chunk.upper, factor, num_points)
+            weights, mean = log_weights.softmax(-1), mean + chunk.factor[:, size:, :size] @ noise
+        scale = chunk.factor[:, size:, size:].norm(dim=-1).expand(mean.shape[:2])
+        yield Conditional(chunk.rows, chunk.missing_columns, weights, mean, scale)
+
+
+def _chunks(
+    lower: Tensor, upper: Tensor, loc: Tensor, covariance: Tensor, shape: torch.Size, points: int
+) -> Iterator[_Chunk]:
+    q = loc.shape[-1]
+    lower, upper, loc = (x.double().expand(*shape, q).reshape(-1, q) for x in (lower, upper, loc))
+    owner = torch.arange(covariance.shape[:-2].numel(), device=loc.device)
+    owner = owner.reshape(covariance.shape[:-2]).expand(shape).reshape(-1)
+    covariance = covariance.double().reshape(-1, q, q)
+
+    is_point, is_missing = lower == upper, lower.isneginf() & upper.isposinf()
+    orders = (is_missing.int() - is_point.int()).argsort(dim=-1, stable=True)
+    kinds = is_point.sum(-1) * (q + 1) + (~is_missing).sum(-1)
+    for kind in kinds.unique().tolist():
+        start, stop = divmod(kind, q + 1)
+        row_cost = q * max(q, points if stop > start else 1)
+        for rows in (kinds == kind).nonzero()[:, 0].split(max(1, _CHUNK_ELEMENTS // row_cost)):
+            order, matrix = orders[rows], owner[rows]
+            mean = loc[rows].gather(-1, order)
+            low, high = (finite(x[rows]).gather(-1, order) - mean for x in (lower, upper))
+            missing_columns = order[:, stop:]
+            if (order == order[0]).all() and (matrix == matrix[0]).all():
+                order, matrix = order[:1], matrix[:1]
+            factor = torch.linalg.cholesky(
+                covariance[matrix[:, None, None], order[:, :, None], order[:, None, :]]
+            )
+            # Rows that share a factor become the right-hand sides of one solve.
+            head = factor[:, :start, :start]
+            values = low[:, :start].reshape(len(factor), len(rows) // len(factor), start).mT
+            noise = torch.linalg.solve_triangular(head, values, upper=False)
+            shift = (factor[:, start:, :start] @ noise).mT.reshape(len(rows), q - start)
+            density = log_density(noise).sum(-2) - head.diagonal(0, -2, -1).log().sum(-1, True)
+            yield _Chunk(
+                rows,
+                density.reshape(-1),
+                low[:, start:stop] - shift[:, : stop - start],
+                high[:, start:stop] - shift[:, : stop - start],
+                factor[:, start:, start:],
+                missing_columns,
+                mean[:, stop:] + shift[:, stop - start :],
+            )
+
+
+def _log_rectangle(lower: Tensor, upper: Tensor, factor: Tensor) -> Tensor:
+    """Bivariate probabilities, by quadrature over the first coordinate in log space."""
+    scale = factor.norm(dim=-1)
+    rho, rest = (factor[:, 1] / scale[:, 1:]).split(1, -1)
+    (low_x, low_y), (high_x, high_y) = (lower / scale).split(1, -1), (upper / scale).split(1, -1)
+    with torch.no_grad():
+        # Panels end at the mode, where the integrand has fallen by exp(-32), and around the two
+        # shoulders that the second interval casts when the correlation is strong.
+        mode = (rho * torch.zeros_like(low_y).clamp(low_y, high_y)).clamp(low_x, high_x)
+        miss = ((rho * mode).clamp(low_y, high_y) - rho * mode) / rest
+        radius = (mode.square() + miss.square() + 64).sqrt()
+        side = mode.new_tensor([-1.0, 1.0])
+        y = (side * rho * radius).clamp(low_y, high_y)
+        ends = rho * y + side * rest * (radius.square() - y.square()).clamp(min=0).sqrt()
+        shoulders = torch.cat([low_y + 5 * side * rest, high_y + 5 * side * rest], -1) / rho
+        inner = torch.cat([mode, shoulders.nan_to_num()], -1).sort(-1).values
+    first, last = torch.maximum(low_x, ends[:, :1]), torch.minimum(high_x, ends[:, 1:])
+    # As fractions of the range, inner edges carry the gradient of its ends without ties.
+    fractions = ((inner - first) / (last - first)).detach().clamp(0, 1)
+    fractions = torch.cat([torch.zeros_like(first), fractions, torch.ones_like(first)], -1)
+    nodes, weights = gauss_legendre(16, mode)
+    spans = fractions.diff()[..., None]
+    x = first + (last - first) * (fractions[:, :-1, None] + spans * nodes).flatten(1)
+    terms = log_density(x) + log_mass((low_y - rho * x) / rest, (high_y - rho * x) / rest)
+    return (terms + (spans * weights).flatten(1).log()).logsumexp(-1) + (last - first).log()[:, 0]
+
+
+def _importance_sample(
+    lower: Tensor, upper: Tensor, factor: Tensor, num_points: int
+) -> tuple[Tensor, Tensor]:
+    """Sample the box one coordinate at a time (GHK), from tilted proposals.
+
+    Returns log weights ``(r, points)`` that sum to the estimated probability, and the whitened
+    draws ``(r, m, points)``.
+    """
+    scale = factor.diagonal(dim1=-2, dim2=-1)
+    lower, upper, factor = lower / scale, upper / scale, factor / scale[..., None]
+    tilt = _minimax_tilt(lower, upper, factor)[..., None]
+    lower, upper = lower[..., None] - tilt, upper[..., None] - tilt
+    size = lower.shape[1]
+    uniforms = _sobol(size, num_points).to(lower.device)
+    log_weights = -torch.full_like(uniforms[0], num_points).log()
+    draws = lower.new_zeros(len(lower), 0, num_points)
+    for start in range(0, size, _BLOCK):
+        stop = min(start + _BLOCK, size)
+        shifts, block = factor[:, start:stop, :start] @ draws, []
+        for k in range(start, stop):
+            low, high = lower[:, k] - shifts[:, 0], upper[:, k] - shifts[:, 0]
+            draw = tilt[:, k] + StandardInterval(low, high).quantile(uniforms[k])
+            log_weights = log_weights + log_mass(low, high) + tilt[:, k] * (tilt[:, k] / 2 - draw)
+            shifts = shifts[:, 1:].addcmul(factor[:, k + 1 : stop, k, None], draw[:, None])
+            block.append(draw)
+        draws = torch.cat([draws, torch.stack(block, 1)], 1)
+    return log_weights, draws
+
+
+def _minimax_tilt(lower: Tensor, upper: Tensor, factor: Tensor) -> Tensor:
+    """Proposal means that keep the weights nearly constant (Botev, 2017), by Newton's method.
+
+    Any tilt leaves the estimate unbiased, so a fixed number of steps is safe, and smooth.
+    """
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    coupling = factor @ factor.mT - identity
+    means = torch.zeros_like(lower)
+    for _ in range(_TILTING_STEPS):
+        shift = (means[:, None] @ coupling)[:, 0]
+        target, variance = StandardInterval(lower - shift, upper - shift).moments()
+        jacobian = identity + (1 - variance)[..., None] * coupling
+        means = means + torch.linalg.solve(jacobian, target - means)
+    return (means[:, None] @ (factor - identity))[:, 0]
+
+
+@functools.lru_cache(maxsize=16)
+def _sobol(dimension: int, num_points: int) -> Tensor:
+    # Cached tensors must stay usable by autograd, whatever mode the first caller was in.
+    with torch.inference_mode(False):
+        engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=0)
+        return engine.draw(num_points, dtype=torch.float64).T.contiguous()

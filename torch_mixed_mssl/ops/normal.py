@@ -1,0 +1,139 @@
+"""The standard normal distribution on an interval, stable far into its tails."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+_SQRT_HALF = math.sqrt(0.5)
+# No float64 can tell the normal distribution function from 1 above this.
+_TOP = 8.3
+# How far out the distribution function keeps full precision, and where it underflows.
+_REACH = {torch.float32: (11.0, 12.5), torch.float64: (36.0, 37.2)}
+
+
+def finite(bound: Tensor) -> Tensor:
+    """Replace infinite float64 bounds by huge ones, whose gradient is 0 and not NaN."""
+    return bound.clamp(-1e100, 1e100)
+
+
+def log_density(x: Tensor) -> Tensor:
+    """Log density of the standard normal, elementwise."""
+    return -0.5 * x.square() - LOG_SQRT_2PI
+
+
+def log_mass(lower: Tensor, upper: Tensor) -> Tensor:
+    """``log(Phi(upper) - Phi(lower))``, elementwise and differentiable.
+
+    Expects float64 and ``lower < upper``. Accurate for any width and any distance from 0.
+    """
+    near = torch.minimum(upper, -lower).clamp(max=2 * _TOP)
+    far = torch.maximum(torch.minimum(lower, -upper), near.clamp(max=0) - 2 * _TOP)
+    width, middle = near - far, 0.5 * (near + far)
+    narrow = width * (1 + middle.abs()) < 1e-2
+    series = width.log() + log_density(middle) + width.square() * (middle.square() - 1) / 24
+    log_near = torch.special.log_ndtr(near)
+    log_ratio = (torch.special.log_ndtr(far) - log_near).masked_fill(narrow, -1.0)
+    return torch.where(narrow, series, log_near + torch.log(-torch.expm1(log_ratio)))
+
+
+def log_score(lower: Tensor, upper: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
+    """Elementwise normal log likelihood: a density where ``lower == upper``, else a mass."""
+    point = lower == upper
+    lower, upper = (finite(lower) - loc) / scale, (finite(upper) - loc) / scale
+    mass = log_mass(lower, torch.where(point, lower + 1, upper))
+    return torch.where(point, log_density(lower * point) - scale.log(), mass)
+
+
+def gauss_legendre(num_nodes: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Quadrature nodes and weights on (0, 1), each ``(num_nodes,)``, placed as ``like`` is."""
+    nodes, weights = np.polynomial.legendre.leggauss(num_nodes)
+    return like.new_tensor((nodes + 1) / 2), like.new_tensor(weights / 2)
+
+
+def precise_moments(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean and variance of the truncated standard normal, to full relative precision.
+
+    Quadrature avoids the cancellation of the closed forms, at 64 times their memory.
+    """
+    mode = torch.zeros_like(lower).clamp(lower, upper)
+    radius = (mode.square() + 80).sqrt()
+    start = torch.maximum(lower, -radius) - mode
+    stop = torch.minimum(upper, radius) - mode
+    nodes, weights = gauss_legendre(64, mode)
+    step = torch.lerp(start[..., None], stop[..., None], nodes)
+    weights = torch.softmax(weights.log() - step * (mode[..., None] + 0.5 * step), -1)
+    shift = (weights * step).sum(-1)
+    return mode + shift, (weights * (step - shift[..., None]).square()).sum(-1)
+
+
+class StandardInterval:
+    """Quantiles and moments of the truncated standard normal, for inner loops.
+
+    The interval is reflected into the lower tail, where ``erfc`` is precise. Beyond the reach
+    of the dtype (11 in float32, 36 in float64) the distribution is a scaled copy of the one at
+    that reach: its mean is right to 0.1% of its standard deviation, and its variance to 2%.
+    Bounds may be infinite or equal. Nothing here waits for the device.
+
+    Args:
+        lower, upper: Bounds of one shape.
+        one_sided: Promise that no interval has two finite bounds, which saves a third of the work.
+    """
+
+    def __init__(self, lower: Tensor, upper: Tensor, one_sided: bool = False) -> None:
+        reach, floor = _REACH[lower.dtype]
+        reflected = -lower
+        self._sign = lower.new_ones(()).copysign(reflected - upper)
+        near = torch.minimum(upper, reflected).clamp(max=_TOP)
+        self._near = near.clamp(min=-reach)
+        depth = near.clamp(max=-reach)
+        self._shrink = (-reach - 2 / reach) / depth.add(depth.reciprocal(), alpha=2)
+        self._origin = near.addcmul(self._near, self._shrink, value=-1)
+        self._cdf_near = _twice_cdf(self._near)
+        self._far: Tensor | None = None
+        if not one_sided:
+            width = (near - torch.minimum(lower, -upper)).clamp(max=2 * floor)
+            self._far = self._near.addcdiv(width, self._shrink, value=-1).clamp(min=-floor)
+            self._cdf_far = _twice_cdf(self._far)
+
+    def quantile(self, uniform: Tensor) -> Tensor:
+        """The quantiles at ``uniform``, which broadcasts against the bounds."""
+        info = torch.finfo(uniform.dtype)
+        level = (self._sign * (uniform - 0.5) + 0.5).clamp(info.eps / 4, 1 - info.eps)
+        if self._far is None:
+            return self._unfold(torch.special.ndtri(0.5 * level * self._cdf_near))
+        folded = torch.special.ndtri(0.5 * torch.lerp(self._cdf_far, self._cdf_near, level))
+        return self._unfold(folded.clamp(self._far, self._near))
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and the variance."""
+        near, far = self._near, self._far
+        if far is None:
+            mean = -_twice_density(near) / self._cdf_near
+            variance = (1 + mean * (near - mean)).clamp(min=0)
+        else:
+            mass = (self._cdf_near - self._cdf_far).clamp(min=torch.finfo(near.dtype).tiny)
+            at_near, at_far = _twice_density(near) / mass, _twice_density(far) / mass
+            # The differences cancel in narrow bins, where these bounds are tight instead.
+            mean = (at_far - at_near).clamp(0.5 * (far + near), near)
+            variance = 1 + (far - mean) * at_far - (near - mean) * at_near
+            variance = torch.minimum(variance.clamp(min=0), (near - far).square() / 12)
+        return self._unfold(mean), variance * self._shrink.square()
+
+    def _unfold(self, folded: Tensor) -> Tensor:
+        return self._sign * self._origin.addcmul(folded, self._shrink)
+
+
+def _twice_cdf(x: Tensor) -> Tensor:
+    return torch.erfc(x * -_SQRT_HALF)
+
+
+def _twice_density(x: Tensor) -> Tensor:
+    return torch.exp(x.new_full((), math.log(2) - LOG_SQRT_2PI).addcmul(x, x, value=-0.5))
+
+
+def cdf(x: Tensor) -> Tensor:
+    """The standard normal distribution function, which unlike ``ndtr`` keeps its lower tail."""
+    return 0.5 * _twice_cdf(x)

@@ -1,0 +1,166 @@
+"""Markov chains for normals truncated to boxes, batched over problems, chains and rows.
+
+The target is ``N(0, inverse(precision))`` with a unit diagonal in ``precision``. Chains have
+shape ``(K, m, chains, n)``: problems, coordinates, chains and rows.
+
+Moments are not averaged from the draws. They come from the score ``s = precision @ x``, whose
+mean given the other coordinates is known in closed form and vanishes where the box does not
+bind. The Monte Carlo error is then proportional to what was observed, not to what is missing.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from .normal import StandardInterval
+
+
+class Target(NamedTuple):
+    """A batch of truncated normals."""
+
+    precision: Tensor  # (K, m, m), with a unit diagonal
+    lower: Tensor  # (K, m, n)
+    upper: Tensor  # (K, m, n)
+    one_sided: Sequence[bool]  # per coordinate: no row has two finite bounds
+
+
+class Transition(NamedTuple):
+    """New chains, and the conditional expectations met on the way; each ``(K, m, chains, n)``."""
+
+    chains: Tensor
+    before: Tensor  # the coordinates after k, as they stood when k was conditioned on them
+    score: Tensor  # E[s_k | other coordinates]
+    product: Tensor  # E[s_k x_k | other coordinates]
+
+
+class Kernel(Protocol):
+    def __call__(self, chains: Tensor, target: Target, generator: torch.Generator) -> Transition:
+        """Move every chain once."""
+
+
+class ScoreMoments(NamedTuple):
+    score: Tensor  # (K, m, n): E[s]
+    product: Tensor  # (K, m, n): E[s * x]
+    cross: Tensor  # (K, m, m): the weighted sum over rows of E[s x']
+    noise: Tensor  # (K, m): the weighted sum over rows of the variance of ``score``
+
+
+def estimate_moments(
+    kernel: Kernel,
+    chains: Tensor,
+    target: Target,
+    weights: Tensor,
+    num_moves: int,
+    generator: torch.Generator,
+) -> tuple[ScoreMoments, Tensor]:
+    """Average over ``num_moves`` moves, in constant memory; also return the moved chains.
+
+    ``weights`` is ``(K or 1, n)``, and the number of chains is even.
+    """
+    score, product = torch.zeros_like(chains), torch.zeros_like(target.lower)
+    cross = torch.zeros_like(target.precision)
+    for _ in range(num_moves):
+        move = kernel(chains, target, generator)
+        chains = move.chains
+        weighted = (move.score * weights[:, None, None]).flatten(2)
+        cross += (weighted @ chains.flatten(2).mT).tril(-1)
+        cross += (weighted @ move.before.flatten(2).mT).triu(1)
+        score += move.score
+        product += move.product.sum(2)
+    num_chains = chains.shape[2]
+    num_draws = num_moves * num_chains
+    product /= num_draws
+    cross = cross / num_draws + (product * weights[:, None]).sum(-1).diag_embed()
+    pairs = score.unflatten(2, (2, -1)).sum(2) / (2 * num_moves)
+    mean = pairs.mean(2, keepdim=True)
+    variance = (pairs - mean).square().mean(2) / max(num_chains // 2 - 1, 1)
+    noise = (variance * weights[:, None]).sum(-1)
+    return ScoreMoments(mean[:, :, 0], product, cross, noise), chains
+
+
+def gibbs(chains: Tensor, target: Target, generator: torch.Generator) -> Transition:
+    """One Gibbs sweep. The second half of the chains is antithetic to the first.
+
+    Each chain takes over where its neighbour stopped. If the caller replays the same random
+    numbers, the chains therefore settle into one long closed loop (Neal's circular coupling),
+    and their averages become a smooth, deterministic function of the target.
+    """
+    _, size, num_chains, num_rows = chains.shape
+    uniforms = _rand(chains, generator, size, num_chains // 2, num_rows)
+    uniforms = torch.cat([uniforms, 1 - uniforms], 1)
+    before = chains.roll(1, 2)
+    chains = before.clone()
+    flat, coupling = chains.flatten(2), _coupling(target.precision)
+    score, product = torch.empty_like(chains), torch.empty_like(chains)
+    lower, upper = target.lower[:, :, None].unbind(1), target.upper[:, :, None].unbind(1)
+    for k, row in enumerate(coupling.split(1, 1)):
+        centre = torch.bmm(row, flat).view(-1, num_chains, num_rows)
+        interval = StandardInterval(lower[k] - centre, upper[k] - centre, target.one_sided[k])
+        chains[:, k] = centre + interval.quantile(uniforms[k])
+        score[:, k], product[:, k] = _score_and_product(interval, centre)
+    return Transition(chains, before, score, product)
+
+
+def liness(chains: Tensor, target: Target, generator: torch.Generator) -> Transition:
+    """One step of linear elliptical slice sampling (Gessner, Kanjilal and Hennig, 2020)."""
+    lower, upper = target.lower[:, :, None], target.upper[:, :, None]
+    centre, direction = _ellipse(chains, target, generator)
+    start = chains.clamp(lower, upper) - centre
+
+    # Each bound cuts one arc out of the ellipse. Sorting the arcs by their starts and carrying
+    # the running maximum of their ends leaves the feasible gaps (Wu and Gardner, 2024).
+    radius, phase = torch.hypot(start, direction), torch.atan2(direction, start)
+    height = torch.cat([upper - centre, centre - lower], 1) / radius.repeat(1, 2, 1, 1)
+    half = height.nan_to_num(1.0).clamp(-1, 1).acos()
+    middle = torch.cat([phase, phase + math.pi], 1).remainder(2 * math.pi)
+    starts, order = (middle - half).clamp(min=0).sort(1)
+    ends = (middle + half).clamp(max=2 * math.pi).gather(1, order).cummax(1).values
+    gap_ends = torch.cat([starts, torch.full_like(starts[:, :1], 2 * math.pi)], 1)
+    gap_starts = torch.cat([torch.zeros_like(ends[:, :1]), ends], 1)
+    covered = (gap_ends - gap_starts).clamp(min=0).cumsum(1)
+    spot = covered[:, -1:] * _rand(chains, generator, *chains.shape[2:])
+    gap = (covered < spot).sum(1, keepdim=True)
+    angle = gap_ends.gather(1, gap) - (covered.gather(1, gap) - spot)
+    chains = (centre + start * angle.cos() + direction * angle.sin()).clamp(lower, upper)
+
+    centre = (_coupling(target.precision) @ chains.flatten(2)).view_as(chains)
+    interval = StandardInterval(lower - centre, upper - centre, all(target.one_sided))
+    return Transition(chains, chains, *_score_and_product(interval, centre))
+
+
+def _ellipse(chains: Tensor, target: Target, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Mean of the untruncated normal given each row's points, and a centred draw from it."""
+    noise = torch.randn(
+        chains.shape[1:], generator=generator, dtype=chains.dtype, device=chains.device
+    )
+    if all(target.one_sided):
+        factor = torch.linalg.cholesky_ex(target.precision).L
+        direction = torch.linalg.solve_triangular(factor.mT, noise.flatten(1), upper=True)
+        return chains.new_zeros(()), direction.reshape(chains.shape)
+    free = (target.lower < target.upper).mT.to(chains.dtype)  # (K, n, m)
+    points = torch.where(free > 0, 0, target.lower.mT)
+    per_row = target.precision[:, None] * free[..., None] * free[..., None, :]
+    factor = torch.linalg.cholesky_ex(per_row + (1 - free).diag_embed()).L
+    pull = (points @ target.precision) * free
+    centre = points - torch.cholesky_solve(pull[..., None], factor)[..., 0]
+    direction = torch.linalg.solve_triangular(factor.mT, noise.permute(2, 0, 1), upper=True)
+    return centre.mT[:, :, None], (direction * free[..., None]).permute(0, 2, 3, 1)
+
+
+def _coupling(precision: Tensor) -> Tensor:
+    """The matrix that maps a state to the conditional mean of each coordinate."""
+    return -(precision.tril(-1) + precision.triu(1))
+
+
+def _score_and_product(interval: StandardInterval, centre: Tensor) -> tuple[Tensor, Tensor]:
+    mean, variance = interval.moments()
+    return mean, variance.addcmul(mean, mean + centre)
+
+
+def _rand(like: Tensor, generator: torch.Generator, *shape: int) -> Tensor:
+    # Drawn in float32 so that both dtypes see the same numbers, and so give the same fit.
+    draws = torch.rand(shape, generator=generator, dtype=torch.float32, device=like.device)
+    return draws.to(like.dtype)
