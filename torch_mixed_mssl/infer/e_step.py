@@ -38,6 +38,7 @@ class Sampling(NamedTuple):
 class Expectations(NamedTuple):
     residual: Tensor  # (K, q, n): E[z] less the latent mean
     score: Tensor  # (K, q, n): the gradient of the log likelihood in the latent mean
+    observed_share: Tensor  # (K, q, n): of the information in a latent value; 1 for a point
     covariance: Tensor  # (K, q, q): Cov[z | y], averaged over rows
     noise: Tensor  # (K, 1, 1): Monte Carlo error of a gradient, in its standard deviations
     widening: Tensor | None  # (K, q, n): d log likelihood / d log width of a bin, if knots need it
@@ -51,7 +52,7 @@ def e_step(problem: Problem, state: State, sampling: Sampling) -> Expectations:
     lower, upper = observations.bounds(state.gaps, mean.dtype)
     residual = torch.where(observations.is_point, lower - mean, 0)
     covariance, noise = torch.zeros_like(precision), torch.zeros_like(precision[:, :, :1])
-    widening = chains = None
+    observed_share, widening, chains = torch.ones_like(residual), None, None
 
     if len(latent):
         rows = precision[:, latent]
@@ -73,15 +74,19 @@ def e_step(problem: Problem, state: State, sampling: Sampling) -> Expectations:
             expected, product = score, variance.addcmul(score, score)
             spread = (variance * design.weights).sum(-1).double().diag_embed()
         else:
-            start = None if state.chains is None else state.chains - centre[:, :, None]
-            moments, moved = _sample(target, start, unit, design.weights[:, 0], sampling)
-            chains = centre[:, :, None].addcdiv(moved, unit[..., None])
-            score, product = moments.score, moments.product
+            # Chains stay where they are when the mean moves. Carrying them along would make the
+            # score overreact until they had mixed, and the iteration oscillate.
+            origin, stretch = centre[:, :, None], unit[..., None]
+            start = None if state.chains is None else (state.chains - origin) * stretch
+            moments, moved = _sample(target, start, design.weights[:, 0], sampling)
+            chains = origin.addcdiv(moved, stretch)
+            score, variance, product = moments.score, moments.variance, moments.product
             expected = torch.bmm(inverse.to(mean.dtype), score)
             spread = inverse @ moments.cross.double() - (expected * design.weights) @ expected.mT
             spread = (spread + spread.mT) / 2
             noise = noise.index_copy(1, latent, moments.noise[..., None].double())
         residual = residual.index_copy(1, latent, shift.addcdiv(expected, unit))
+        observed_share.index_copy_(1, latent, (1 - variance).clamp(min=1e-12))
         covariance[:, latent[:, None], latent] = spread / (scale * scale.mT)
         if observations.knots is not None:
             middle = (target.lower + target.upper) / 2
@@ -91,15 +96,13 @@ def e_step(problem: Problem, state: State, sampling: Sampling) -> Expectations:
     averages = design.covariates.shards.sum(torch.cat([covariance, noise], -1)) / design.total
     noise = averages[:, :, -1:].amax(1, keepdim=True).sqrt()
     score = torch.bmm(precision.to(mean.dtype), residual)
-    return Expectations(residual, score, averages[:, :, :-1], noise, widening, chains)
+    return Expectations(residual, score, observed_share, averages[:, :, :-1], noise, widening, chains)
 
 
 def _sample(
-    target: samplers.Target, start: Tensor | None, unit: Tensor, weights: Tensor, sampling: Sampling
+    target: samplers.Target, chains: Tensor | None, weights: Tensor, sampling: Sampling
 ) -> tuple[samplers.ScoreMoments, Tensor]:
-    if start is not None and start.shape[2] == sampling.num_chains:
-        chains = start * unit[..., None]
-    else:
+    if chains is None:
         chains = torch.zeros_like(target.lower).clamp(target.lower, target.upper)
         chains = chains[:, :, None].expand(-1, -1, sampling.num_chains, -1)
         for _ in range(_BURN_IN):

@@ -1,9 +1,8 @@
-"""One iteration: the E step and the CM steps, with two accelerations.
+"""One iteration: the E step and the CM steps, with momentum.
 
-Where much of the latent data is missing, as with binary outcomes, plain EM crawls. So the steps
-for the mean use the observed information in place of the complete-data one, damped back towards
-EM if they overshoot, and each iteration starts from a point extrapolated along the last move
-(Nesterov's momentum, with restarts). Neither changes the fixed points.
+Where much of the latent data is missing, as with binary outcomes, plain EM crawls. So each
+iteration starts from a point extrapolated along the last move (Nesterov's momentum), unless that
+move turned out to be in the wrong direction. This leaves the fixed points as they are.
 """
 
 from typing import NamedTuple
@@ -12,14 +11,12 @@ import torch
 from torch import Tensor
 
 from ..ops.glasso import Factored, factorize
-from .coefficient_step import coefficient_step
 from .e_step import Expectations, Sampling, e_step
-from .gradient_step import gradient_step
 from .knot_step import knot_step
+from .mean_step import mean_step
 from .precision_step import precision_step
 from .problem import Problem, State
 
-_MIN_DAMPING = 0.02
 # Quadratic surrogates can disagree about an entry near its threshold. It then stays where it is.
 _MAX_JUMPS = 4
 
@@ -37,10 +34,8 @@ class Run(NamedTuple):
 
     state: State
     previous: State
-    age: Tensor  # (K, 1, 1): iterations since the momentum was restarted
+    age: Tensor  # (K, q + 1, 1): iterations since a restart, for each outcome and the precision
     damping: Tensor  # (K, q, 1): 1 is plain EM
-    last_step: Tensor  # (K, q, p + 1), in standard errors
-    turned: Tensor  # (K, q, 1): whether that step undid the one before
     jumps: Tensor  # (K, q, p)
 
     @classmethod
@@ -49,10 +44,8 @@ class Run(NamedTuple):
         return cls(
             state,
             _moving_part(state),
-            age=column[:, :1],
-            damping=column.double() + _MIN_DAMPING,
-            last_step=torch.cat([torch.zeros_like(coefficients), column], -1),
-            turned=column.bool(),
+            age=torch.cat([column, column[:, :1]], 1),
+            damping=column.double(),
             jumps=torch.zeros_like(coefficients, dtype=torch.uint8),
         )
 
@@ -78,25 +71,17 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
     state = state._replace(chains=expectations.chains)
     tolerance = _tolerance(problem, state, expectations, settings)
 
-    residual, jumped = expectations.residual, torch.zeros_like(run.jumps)
+    residual, jumped, damping = expectations.residual, torch.zeros_like(run.jumps), run.damping
     if not problem.hold_mean:
-        information = _information(state.precision, expectations.covariance, run.damping)
-        score, mean = expectations.score, state.mean(problem)
-        if problem.further is not None:
-            state, error = gradient_step(problem, problem.further, state, score, information)
-            score = score - information.to(score.dtype) @ (state.mean(problem) - mean)
-            errors.append(error)
-        may_jump = run.jumps < _MAX_JUMPS
-        state, jumped, error = coefficient_step(
-            problem, state, score, information, may_jump, tolerance
-        )
+        step = mean_step(problem, state, expectations, damping, run.jumps < _MAX_JUMPS, tolerance)
+        state, jumped, damping, error = step.state, step.jumped, step.damping, step.error
         theta, theta_error = problem.coefficient_prior.update_weights(
             state.theta, state.coefficients, settings.weight_floor
         )
         state, errors = state._replace(theta=theta), [*errors, error, theta_error]
         if problem.diagonal_rate is not None:
-            response = (factored.covariance @ information).to(mean.dtype)
-            residual = residual.baddbmm(response, state.mean(problem) - mean, alpha=-1)
+            response = (factored.covariance @ step.information).to(residual.dtype)
+            residual = residual.baddbmm(response, step.move, alpha=-1)
 
     precision, error = precision_step(
         problem, factored, state.eta, residual, expectations.covariance, tolerance
@@ -110,7 +95,8 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
 
     error, any_jump = torch.stack(errors).amax(0), jumped.amax((1, 2), keepdim=True).bool()
     progress = Progress(error, tolerance, (error <= tolerance) & ~any_jump)
-    return _remember(problem, run, ahead, state, jumped, any_jump), progress
+    age = (run.age + 1).masked_fill(_restarts(problem, run, ahead, state, jumped), 0)
+    return Run(state, _moving_part(run.state), age, damping, run.jumps + jumped), progress
 
 
 def _moving_part(state: State) -> State:
@@ -121,18 +107,19 @@ def _extrapolate(problem: Problem, run: Run, momentum: bool) -> tuple[State, Fac
     state, previous = run.state, run.previous
     if not momentum:
         return state, factorize(state.precision)
-    weight = -(run.age - 1).clamp(min=0) / (run.age + 2)
+    weights = -(run.age - 1).clamp(min=0) / (run.age + 2)
+    weight = weights[:, :-1]
     if problem.diagonal_rate is None:
         factored = factorize(state.precision)
     else:
-        precision = torch.lerp(state.precision, previous.precision, weight.double())
+        precision = torch.lerp(state.precision, previous.precision, weights[:, -1:].double())
         # A diagonal that halves in one move is no trend to follow.
         safe = torch.linalg.cholesky_ex(precision - state.precision / 2).info == 0
         precision = torch.where(safe[:, None, None], precision, state.precision)
         factored = factorize(precision, problem.observations.unit_variance)
-    gaps = state.gaps
-    if gaps is not None and previous.gaps is not None:
-        gaps = torch.maximum(torch.lerp(gaps, previous.gaps, weight.double()), gaps / 2)
+    gaps, knots = state.gaps, problem.observations.knots
+    if knots is not None and gaps is not None and previous.gaps is not None:
+        gaps = torch.lerp(gaps, previous.gaps, weight[:, knots.outcomes].double()).maximum(gaps / 2)
     ahead = state._replace(
         coefficients=torch.lerp(state.coefficients, previous.coefficients, weight),
         intercept=torch.lerp(state.intercept, previous.intercept, weight),
@@ -141,15 +128,6 @@ def _extrapolate(problem: Problem, run: Run, momentum: bool) -> tuple[State, Fac
         gaps=gaps,
     )
     return ahead, factored
-
-
-def _information(precision: Tensor, covariance: Tensor, damping: Tensor) -> Tensor:
-    """The average observed information in a row's mean (Louis, 1982), damped towards EM's."""
-    missing, share = precision @ covariance @ precision, damping.sqrt()
-    information = precision - missing * (1 - share * share.mT)
-    # Monte Carlo error can overstate what is missing.
-    valid = torch.linalg.cholesky_ex(information - precision * (_MIN_DAMPING / 4)).info == 0
-    return torch.where(valid[:, None, None], information, precision)
 
 
 def _tolerance(
@@ -164,31 +142,15 @@ def _tolerance(
     return (allowance + settings.tolerance).to(size.dtype)
 
 
-def _remember(
-    problem: Problem, run: Run, ahead: State, state: State, jumped: Tensor, any_jump: Tensor
-) -> Run:
-    """Restart the momentum where a step opposes it, and damp outcomes that zigzag."""
-    design, scale = problem.design, state.precision.diagonal(0, 1, 2).sqrt()[..., None]
-    unit = torch.cat([design.spread, design.total], -1).sqrt() * scale.to(design.total.dtype)
-    new, start, old = (
-        torch.cat([point.coefficients, point.intercept], -1) for point in (state, ahead, run.state)
-    )
-    step = (new - start) * unit
-    alignment = (step * (new - old) * unit).sum((1, 2), keepdim=True)
-    if problem.diagonal_rate is not None:
-        pairs = (state.precision - ahead.precision) * (state.precision - run.state.precision)
-        pairs = (pairs / (scale * scale.mT).square()).sum((1, 2), keepdim=True)
-        alignment = alignment + pairs * design.total / 2
+def _restarts(problem: Problem, run: Run, ahead: State, new: State, jumped: Tensor) -> Tensor:
+    """Where ``(K, q + 1, 1)`` an entry jumped, or the last move is opposed by the step or the move."""
+    design, scale = problem.design, new.precision.diagonal(0, 1, 2)[..., None]
 
-    overlap = (step * run.last_step).sum(-1, keepdim=True)
-    turned = overlap < -0.5 * run.last_step.square().sum(-1, keepdim=True)
-    damping = torch.where(turned & run.turned, 3 * run.damping, 0.95 * run.damping)
-    return Run(
-        state,
-        _moving_part(run.state),
-        age=(run.age + 1).masked_fill((alignment < 0) | any_jump, 0),
-        damping=damping.clamp(_MIN_DAMPING, 1),
-        last_step=step,
-        turned=turned,
-        jumps=run.jumps + jumped,
-    )
+    def agreement(field: str) -> Tensor:
+        before, old, start, end = (getattr(s, field) for s in (run.previous, run.state, ahead, new))
+        return torch.stack([end - start, old - before]) * (end - old)
+
+    slopes = (agreement("coefficients") * design.spread).sum(-1, keepdim=True) / design.total
+    pairs = (agreement("precision") / (scale * scale.mT)).sum((-2, -1), keepdim=True)
+    of_means = ((slopes + agreement("intercept")).amin(0) < 0) | jumped.amax(-1, keepdim=True).bool()
+    return torch.cat([of_means, pairs.amin(0) < 0], 1)

@@ -80,7 +80,7 @@ def solve(
     """
     with torch.inference_mode(problem.further is None), torch.no_grad():
         run, records = Run.start(state), []
-        budget = torch.full_like(run.age.flatten(), options.max_iterations, dtype=torch.long)
+        budget = torch.full_like(run.age[:, 0, 0], options.max_iterations, dtype=torch.long)
         patience = 1 if SAMPLERS[options.sampler].replays else _PATIENCE
         for is_rough in (True,) if rough else (True, False):
             settings = options.settings(problem, is_rough)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .lasso import Quadratic, largest, solve_lasso
+from .lasso import Quadratic, largest, solve_lasso, subgradient
 
 # Weight on leaving the constraint's tangent space; Newton steps overshoot by at most 1 / this.
 _TANGENT_WEIGHT = 3.0
@@ -104,10 +104,9 @@ def _optimality(
     if unit_variance is not None:
         slack = 1 - (scatter * precision).addcmul(penalty, precision.abs()).sum(-1)
         gradient = gradient.baddbmm(covariance * (slack * unit_variance)[:, None], covariance)
-    pull = torch.where(
-        precision == 0, -gradient.clamp(-penalty, penalty), penalty * precision.sign()
-    )
-    return gradient, largest(point.factor.mT @ (gradient + pull) @ point.factor)
+    variance = covariance.diagonal(0, -2, -1)[..., None]
+    error = subgradient(precision, gradient, variance * variance.mT, penalty)
+    return gradient, largest(point.factor.mT @ error @ point.factor)
 
 
 def _newton_model(

@@ -33,10 +33,14 @@ class Point(NamedTuple):
     objective: Tensor  # (K, 1, 1), relative to the start
 
 
+def subgradient(value: Tensor, gradient: Tensor, diagonal: Tensor, penalty: Tensor) -> Tensor:
+    """The least subgradient, made continuous: an entry that is nearly 0 counts as nearly there."""
+    return gradient - gradient.addcmul(value, diagonal, value=-1).clamp(-penalty, penalty)
+
+
 def violation(value: Tensor, gradient: Tensor, diagonal: Tensor, penalty: Tensor) -> Tensor:
     """Each coordinate's distance from its own optimum, times the root of its curvature."""
-    pull = gradient.addcmul(value, diagonal, value=-1).clamp(-penalty, penalty)
-    return (gradient - pull) * diagonal.rsqrt()
+    return subgradient(value, gradient, diagonal, penalty) * diagonal.rsqrt()
 
 
 def largest(values: Tensor) -> Tensor:

@@ -33,6 +33,7 @@ class Transition(NamedTuple):
     chains: Tensor
     before: Tensor  # the coordinates after k, as they stood when k was conditioned on them
     score: Tensor  # E[s_k | other coordinates]
+    variance: Tensor  # Var[s_k | other coordinates]
     product: Tensor  # E[s_k x_k | other coordinates]
 
 
@@ -43,6 +44,7 @@ class Kernel(Protocol):
 
 class ScoreMoments(NamedTuple):
     score: Tensor  # (K, m, n): E[s]
+    variance: Tensor  # (K, m, n): the mean of Var[s_k | other coordinates]
     product: Tensor  # (K, m, n): E[s * x]
     cross: Tensor  # (K, m, m): the weighted sum over rows of E[s x']
     noise: Tensor  # (K, m): the weighted sum over rows of the variance of ``score``
@@ -60,7 +62,8 @@ def estimate_moments(
 
     ``weights`` is ``(K or 1, n)``, and the number of chains is even.
     """
-    score, product = torch.zeros_like(chains), torch.zeros_like(target.lower)
+    score = torch.zeros_like(chains)
+    variance, product = torch.zeros_like(target.lower), torch.zeros_like(target.lower)
     cross = torch.zeros_like(target.precision)
     for _ in range(num_moves):
         move = kernel(chains, target, generator)
@@ -69,6 +72,7 @@ def estimate_moments(
         cross += (weighted @ chains.flatten(2).mT).tril(-1)
         cross += (weighted @ move.before.flatten(2).mT).triu(1)
         score += move.score
+        variance += move.variance.sum(2)
         product += move.product.sum(2)
     num_chains = chains.shape[2]
     num_draws = num_moves * num_chains
@@ -76,9 +80,9 @@ def estimate_moments(
     cross = cross / num_draws + (product * weights[:, None]).sum(-1).diag_embed()
     pairs = score.unflatten(2, (2, -1)).sum(2) / (2 * num_moves)
     mean = pairs.mean(2, keepdim=True)
-    variance = (pairs - mean).square().mean(2) / max(num_chains // 2 - 1, 1)
-    noise = (variance * weights[:, None]).sum(-1)
-    return ScoreMoments(mean[:, :, 0], product, cross, noise), chains
+    error = (pairs - mean).square().mean(2) / max(num_chains // 2 - 1, 1)
+    noise = (error * weights[:, None]).sum(-1)
+    return ScoreMoments(mean[:, :, 0], variance / num_draws, product, cross, noise), chains
 
 
 def gibbs(chains: Tensor, target: Target, generator: torch.Generator) -> Transition:
@@ -94,14 +98,14 @@ def gibbs(chains: Tensor, target: Target, generator: torch.Generator) -> Transit
     before = chains.roll(1, 2)
     chains = before.clone()
     flat, coupling = chains.flatten(2), _coupling(target.precision)
-    score, product = torch.empty_like(chains), torch.empty_like(chains)
+    score, variance, product = (torch.empty_like(chains) for _ in range(3))
     lower, upper = target.lower[:, :, None].unbind(1), target.upper[:, :, None].unbind(1)
     for k, row in enumerate(coupling.split(1, 1)):
         centre = torch.bmm(row, flat).view(-1, num_chains, num_rows)
         interval = StandardInterval(lower[k] - centre, upper[k] - centre, target.one_sided[k])
         chains[:, k] = centre + interval.quantile(uniforms[k])
-        score[:, k], product[:, k] = _score_and_product(interval, centre)
-    return Transition(chains, before, score, product)
+        score[:, k], variance[:, k], product[:, k] = _score_moments(interval, centre)
+    return Transition(chains, before, score, variance, product)
 
 
 def liness(chains: Tensor, target: Target, generator: torch.Generator) -> Transition:
@@ -128,7 +132,7 @@ def liness(chains: Tensor, target: Target, generator: torch.Generator) -> Transi
 
     centre = (_coupling(target.precision) @ chains.flatten(2)).view_as(chains)
     interval = StandardInterval(lower - centre, upper - centre, all(target.one_sided))
-    return Transition(chains, chains, *_score_and_product(interval, centre))
+    return Transition(chains, chains, *_score_moments(interval, centre))
 
 
 def _ellipse(chains: Tensor, target: Target, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -155,9 +159,9 @@ def _coupling(precision: Tensor) -> Tensor:
     return -(precision.tril(-1) + precision.triu(1))
 
 
-def _score_and_product(interval: StandardInterval, centre: Tensor) -> tuple[Tensor, Tensor]:
+def _score_moments(interval: StandardInterval, centre: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     mean, variance = interval.moments()
-    return mean, variance.addcmul(mean, mean + centre)
+    return mean, variance, variance.addcmul(mean, mean + centre)
 
 
 def _rand(like: Tensor, generator: torch.Generator, *shape: int) -> Tensor:
