@@ -95,7 +95,7 @@ class MixedOutcomeModel:
         self._check_arguments(X, Y, offset, weights)
         (n, p), q = X.shape, len(self.links)
         if offset is not None:
-            offset = offset.to(X.dtype).reshape(n, -1).expand(n, q)
+            offset = offset.double().reshape(n, -1).expand(n, q)
         if Y is not None:
             columns.check_outcomes(self.links, Y)
             self.links = columns.adapt(self.links, Y, offset)
@@ -110,6 +110,7 @@ class MixedOutcomeModel:
         links = tuple(_sample_gaps(link, f"gaps_{k}", X) for k, link in enumerate(self.links))
         if offset is not None:
             links, offset = columns.with_offsets(links, offset)
+            offset = offset.to(X.dtype)
         outcomes = LatentRegression(X, B, Omega, links, intercept=intercept, offset=offset)
         with pyro.plate("rows", n, dim=-1, device=X.device):  # type: ignore[arg-type]
             if weights is None:

@@ -18,6 +18,11 @@ def select(tree: Tree, members: Tensor) -> Tree:
     return _map(lambda leaf: leaf if len(leaf) == 1 else leaf.index_select(0, members), tree)
 
 
+def first(tree: Tree) -> Tree:
+    """A batch of only the first member."""
+    return _map(lambda leaf: leaf[:1], tree)
+
+
 def repeat(tree: Tree, size: int) -> Tree:
     """Give shared tensors a full batch dimension, without copying."""
     return _map(lambda leaf: leaf.expand(size, *leaf.shape[1:]), tree)

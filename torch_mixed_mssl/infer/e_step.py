@@ -23,7 +23,7 @@ class Sampler:
 
 
 SAMPLERS = {
-    "gibbs": Sampler(samplers.gibbs, num_draws=64, replays=True),
+    "gibbs": Sampler(samplers.gibbs, num_draws=32, replays=True),
     "liness": Sampler(samplers.liness, num_draws=1024, replays=False),
 }
 
@@ -96,7 +96,9 @@ def e_step(problem: Problem, state: State, sampling: Sampling) -> Expectations:
     averages = design.covariates.shards.sum(torch.cat([covariance, noise], -1)) / design.total
     noise = averages[:, :, -1:].amax(1, keepdim=True).sqrt()
     score = torch.bmm(precision.to(mean.dtype), residual)
-    return Expectations(residual, score, observed_share, averages[:, :, :-1], noise, widening, chains)
+    return Expectations(
+        residual, score, observed_share, averages[:, :, :-1], noise, widening, chains
+    )
 
 
 def _sample(

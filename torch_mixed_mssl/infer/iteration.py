@@ -63,7 +63,7 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
     state, factored = _extrapolate(problem, run, settings.momentum)
     ahead, errors, knots = state, [], problem.observations.knots
     expectations = e_step(problem, state, settings.sampling)
-    if knots is not None:
+    if knots is not None and not problem.hold_mean:
         state = state._replace(chains=expectations.chains)
         state, error = knot_step(problem, knots, state, expectations)
         errors.append(error)
@@ -152,5 +152,7 @@ def _restarts(problem: Problem, run: Run, ahead: State, new: State, jumped: Tens
 
     slopes = (agreement("coefficients") * design.spread).sum(-1, keepdim=True) / design.total
     pairs = (agreement("precision") / (scale * scale.mT)).sum((-2, -1), keepdim=True)
-    of_means = ((slopes + agreement("intercept")).amin(0) < 0) | jumped.amax(-1, keepdim=True).bool()
+    of_means = ((slopes + agreement("intercept")).amin(0) < 0) | jumped.amax(
+        -1, keepdim=True
+    ).bool()
     return torch.cat([of_means, pairs.amin(0) < 0], 1)

@@ -50,7 +50,7 @@ def knot_step(
     gradient[..., :-2] += knots.power / gaps - knots.rate
     hessian[..., :-2, :-2] += (knots.power.clamp(min=0.1) / gaps.square()).diag_embed()
 
-    moves = torch.nn.functional.pad(knots.used, (0, 2), value=float(not problem.hold_mean))
+    moves = torch.nn.functional.pad(knots.used, (0, 2), value=1.0)
     moves[:, -2] *= design.covariates.has_intercept
     hessian = hessian * (moves[..., None] * moves[:, None])
     hessian = hessian + (1e-9 * hessian.diagonal(0, -2, -1) + 1e-6 + 1 - moves).diag_embed()

@@ -36,7 +36,7 @@ class MCECM:
         seed: The same seed gives the same fit. By default one is drawn, and kept in ``Fit.seed``.
         init: Starting values for some or all latent sites, such as an earlier ``Fit.values``.
         sampler: ``"gibbs"``, or the paper's ``"liness"``.
-        num_draws: Latent draws a row in the final iterations: by default 64 for Gibbs and 1024
+        num_draws: Latent draws a row in the final iterations: by default 32 for Gibbs and 1024
             for LinESS. Memory does not grow with it.
         tolerance: Stop when no parameter is more than this many standard errors from its
             conditional optimum, beyond an allowance for Monte Carlo noise.

@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
 from .design import keeps_gram
 from .e_step import MAX_CHAINS
@@ -18,11 +17,19 @@ def bytes_per_member(n: int, p: int, q: int, num_latent: int, size: int, chains:
     return size * (n * (12 * q + 8 * num_latent * chains) + 20 * p * q + 2 * gram) + 8 * 30 * q * q
 
 
-def require_memory(X: Tensor, q: int, num_latent: int, batch: int = 1) -> None:
-    """Raise a ``MemoryError`` if a batch of fits of ``X`` ``(n, p)`` cannot fit on its device."""
-    (n, p), size = X.shape, X.element_size()
-    member = bytes_per_member(n, p, q, num_latent, size, MAX_CHAINS)
-    require_bytes(n * p * size + batch * member, X.device, f"a fit with n={n}, p={p} and q={q}")
+def require_memory(
+    n: int,
+    p: int,
+    q: int,
+    num_latent: int,
+    dtype: torch.dtype,
+    device: torch.device,
+    batch: int = 1,
+) -> None:
+    """Raise a ``MemoryError`` if a batch of fits cannot fit on ``device``."""
+    member = bytes_per_member(n, p, q, num_latent, dtype.itemsize, MAX_CHAINS)
+    needed = n * p * dtype.itemsize + batch * member
+    require_bytes(needed, device, f"a fit with n={n:,}, p={p:,} and q={q:,}")
 
 
 def require_bytes(needed: int, device: torch.device, what: str) -> None:

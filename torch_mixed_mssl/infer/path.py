@@ -72,7 +72,7 @@ def _best_neighbour(batch: Problem, points: list[Point], known: list[Point], poo
 
 
 def _with_spikes(problem: Problem, lambda0: Tensor, xi0: Tensor) -> Problem:
-    problem = problem._replace(coefficient_prior=problem.coefficient_prior.with_spike(lambda0))
+    problem = problem._replace(coefficient_prior=problem.coefficient_prior.with_rates(lambda0))
     if problem.precision_prior is None:
         return problem
-    return problem._replace(precision_prior=problem.precision_prior.with_spike(xi0))
+    return problem._replace(precision_prior=problem.precision_prior.with_rates(xi0))

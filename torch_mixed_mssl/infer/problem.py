@@ -86,9 +86,11 @@ class SlabPrior(NamedTuple):
         """The prior under the slab weights ``(K, G)``."""
         return Mixture.from_weight(self.spike_rate, self.slab_rate, weights[:, self.groups.index])
 
-    def with_spike(self, spike_rate: Tensor) -> "SlabPrior":
-        """This prior with another spike, which broadcasts to ``(K, a, b)``."""
-        return self._replace(spike_rate=spike_rate.to(self.slab_rate) * self.groups.counted)
+    def with_rates(self, spike_rate: Tensor, slab_rate: Tensor | None = None) -> "SlabPrior":
+        """This prior with other rates ``(K or 1, a or 1, b or 1)``. Flat entries stay flat."""
+        counted = self.groups.counted
+        slab_rate = self.slab_rate if slab_rate is None else slab_rate.to(counted) * counted
+        return SlabPrior(spike_rate.to(counted) * counted, slab_rate, self.groups)
 
     def update_weights(
         self, weights: Tensor, values: Tensor, floor: float

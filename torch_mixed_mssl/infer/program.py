@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..ops.glasso import factorize
 from .design import Covariates, Design
-from .memory import require_memory
 from .problem import Problem, State
 from .reader import Reading
 from .shards import Shards
@@ -27,7 +26,6 @@ class Program:
         # Tracing draws nothing, but a program may, for instance to initialise a parameter.
         with shards.failing_together(), torch.random.fork_rng([]), torch.enable_grad():
             self._reading = reading = Reading(call)
-            require_memory(reading.X, len(reading.links), len(reading.observations.latent))
         _check_ranks_agree(reading, shards)
         self.roles = reading.roles
         with torch.no_grad():

@@ -13,9 +13,10 @@ from ..distributions import (
     SpikeSlabLaplace,
     SpikeSlabPrecision,
 )
-from ..links import KnotLink, columns
+from ..links import Continuous, KnotLink, columns
 from ..links.base import knot_basis
 from .further_sites import ProgramSites, mean_offset
+from .memory import require_memory
 from .problem import Knots, Observations, SlabGroups, SlabPrior
 from .tracing import Call, Dependencies, beta_parameters, contents, is_flat, log_prob, refuse
 
@@ -44,6 +45,8 @@ class Reading:
         self._read = {self._observed}
         self.X = regression.design.detach()
         self.links = regression.links
+        (n, p), latent = self.X.shape, sum(not isinstance(x, Continuous) for x in self.links)
+        require_memory(n, p, len(self.links), latent, self.X.dtype, self.X.device)
         self.row_weights = self._read_row_weights()
         self._check_design()
         self.coefficient_prior = self._read_coefficients()

@@ -143,6 +143,12 @@ class Ordinal(KnotLink):
     def mean(self, loc: Tensor, scale: Tensor) -> Tensor:
         return cdf((loc[..., None] - self.cut_points.to(loc)) / scale[..., None]).sum(-1)
 
+    def probabilities(self, loc: Tensor, scale: Tensor) -> Tensor:
+        """``(..., n, num_levels)``, the probability of each level under ``N(loc, scale**2)``."""
+        edges = torch.nn.functional.pad(self.cut_points.to(loc), (1, 0), value=-math.inf)
+        edges = torch.nn.functional.pad(edges, (0, 1), value=math.inf)
+        return cdf((edges - loc[..., None]) / scale[..., None]).diff()
+
     def _top_level(self) -> int:
         if self.num_levels is None:
             raise ValueError("an ordinal outcome without data needs Ordinal(num_levels=...)")

@@ -1,0 +1,130 @@
+"""Bootstrap draws in the user's units, with their summaries."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..infer import MCECM
+from .record import Record
+from .report import edge_rows, effect_rows, partial_correlation
+from .rows import Rows
+from .scaling import to_numpy
+from .settings import resolve_device, resolve_dtype, tails
+from .training import TrainingData, rates_of
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Approximate posterior draws, in the user's units.
+
+    Attributes:
+        coef: ``(draws, q, p)``. Coefficients that were not selected are jittered about 0.
+        intercept: ``(draws, q)``.
+        precision: ``(draws, q, q)``.
+        selected: ``(draws, q, p)``, which coefficients each draw selected.
+        converged: ``(draws,)``. Draws that did not converge are kept, and marked here.
+        values: The draws by site name, as ``Predictive`` takes them for a ``MixedOutcomeModel``
+            with the estimator's ``links_``, called on the unscaled covariate matrix.
+        seed: The seed that repeats the draws.
+    """
+
+    coef: np.ndarray = field(repr=False)
+    intercept: np.ndarray = field(repr=False)
+    precision: np.ndarray = field(repr=False)
+    selected: np.ndarray = field(repr=False)
+    converged: np.ndarray = field(repr=False)
+    values: dict[str, torch.Tensor] = field(repr=False)
+    seed: int
+    _record: Record = field(repr=False)
+
+    @property
+    def num_unconverged(self) -> int:
+        """How many draws did not converge."""
+        return int((~self.converged).sum())
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper percentile limits of the coefficients, each ``(q, p)``."""
+        return _limits(self.coef, level)
+
+    def effects_table(self, level: float = 0.95) -> pd.DataFrame:
+        """For every coefficient: the estimate, its interval, and how often it was selected."""
+        estimate = self._record.scaling.coefficients(self._record.site_tensors()["B"])
+        lower, upper = self.interval(level)
+        return effect_rows(
+            self._record,
+            np.ones(estimate.shape, dtype=bool),
+            coefficient=estimate,
+            lower=lower,
+            upper=upper,
+            selection_frequency=self.selected.mean(0),
+        )
+
+    def edges_table(self, level: float = 0.95) -> pd.DataFrame:
+        """The same for the partial correlation of every pair of outcomes."""
+        estimate = partial_correlation(self._record.sites["Omega"])
+        lower, upper = _limits(partial_correlation(self.precision), level)
+        return edge_rows(
+            self._record,
+            np.ones(estimate.shape, dtype=bool),
+            partial_correlation=estimate,
+            lower=lower,
+            upper=upper,
+            selection_frequency=(self.precision != 0).mean(0),
+        )
+
+    def to_arviz(self) -> Any:
+        """The draws as one chain of ArviZ data, labelled with the user's names. Needs ArviZ."""
+        import arviz
+
+        outcomes = self._record.outcomes.names
+        dims = {
+            "coef": ["outcome", "covariate"],
+            "intercept": ["outcome"],
+            "precision": ["outcome", "other_outcome"],
+        }
+        coords = {
+            "outcome": outcomes,
+            "other_outcome": outcomes,
+            "covariate": self._record.covariates.encoded_names,
+        }
+        draws = {name: getattr(self, name)[None] for name in dims}
+        return arviz.convert_to_inference_data(draws, coords=coords, dims=dims)
+
+
+def draw(
+    record: Record, params: dict[str, Any], rows: Rows, seed: int, **options: Any
+) -> Bootstrap:
+    """Bootstrap ``rows`` at the penalties of ``record``; ``options`` go to ``MCECM.bootstrap``."""
+    rows, _ = rows.informative()
+    assert rows.y is not None
+    schema, scaling = record.outcomes, record.scaling
+    X = record.covariates.encode(record.covariates.match(rows.X))
+    X = scaling.covariates(
+        X, resolve_dtype(params["dtype"], X), resolve_device(params["device"], rows.X)
+    )
+    Y, links = record.encode_outcomes(rows)
+    data = TrainingData.of(X, Y, links, rows.offsets(schema), torch.tensor(rows.weights), scaling)
+    optimizer = MCECM(
+        data.model(record.prior, rates_of(record.penalties, scaling)),
+        seed=seed,
+        init=record.site_tensors(),
+        num_draws=params["num_draws"],
+        tolerance=params["tol"],
+        max_iterations=params["max_iter"],
+        progress=params["progress"],
+    )
+    draws = optimizer.bootstrap(**data.arguments, **options)
+    coef, intercept, precision = scaling.parameters(draws.values)
+    arrays = {name: to_numpy(value) for name, value in draws.values.items() if name != "B"}
+    arrays |= {"B": coef.swapaxes(1, 2), "intercept": intercept, "Omega": precision}
+    values = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    selected, converged = draws.selected.mT.cpu().numpy(), draws.converged.cpu().numpy()
+    return Bootstrap(coef, intercept, precision, selected, converged, values, seed, record)
+
+
+def _limits(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = np.quantile(draws, tails(level), axis=0)
+    return lower, upper

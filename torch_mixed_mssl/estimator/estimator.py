@@ -1,0 +1,342 @@
+"""The estimator's interface. The work is done by the modules beside this one."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from ..infer.solver import Options
+from . import bootstrap, report, storage
+from .fitting import fit_record
+from .outcomes import OutcomeTypes, type_name
+from .prediction import Predictor
+from .record import Record
+from .rows import Limits, Rows
+from .settings import resolve_device, resolve_seed, tails
+
+Auto = Literal["auto"]
+
+
+class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """Sparse joint regression of continuous, binary, ordinal, count and censored outcomes.
+
+    ``X`` is ``(n, p)`` and ``y`` is ``(n, q)`` or ``(n,)``: arrays, tensors, or pandas or polars
+    frames. ``X`` may be sparse, and NaN in ``y`` is a missing outcome. Results are NumPy arrays in
+    the user's units, without the outcome dimension if ``y`` had none.
+
+    Methods that take rows also take ``offset``, ``(n,)`` or ``(n, q)``, which is added to the
+    latent mean (for a count, it is the log exposure); and ``limits``, a dict from an outcome to
+    its ``(lower, upper)`` censoring limits, each None, a number or ``(n,)``.
+
+    Args:
+        outcome_types: A name (``"continuous"``, ``"binary"``, ``"ordinal"``, ``"count"``) or a
+            link for all outcomes, a list of them, or a dict by column. The rest are inferred.
+        selection: What ``"auto"`` penalties aim at: the true structure (``"sparse"``) or held-out
+            likelihood (``"predictive"``).
+        lambda0, lambda1: Spike and slab rates for standardised covariates. ``lambda0`` may be a
+            ladder, whose last rung is then the result.
+        xi0, xi1: The same for the precision's edges.
+        diagonal_penalty: Rate of the exponential prior on the precision's diagonal; 0 is flat.
+        outcome_scale: What a continuous outcome is divided by before penalties apply: its
+            ``"residual"`` or ``"marginal"`` standard deviation, or None for nothing.
+        theta_prior, eta_prior: Beta parameters for the slab weights; ``(1, p q)`` and ``(1, q)``.
+        diagonal: Fit no edges.
+        unpenalized: Names or indices of covariates that are exempt from the penalty.
+        impute: Fill gaps in ``X`` with the column's median or commonest label.
+        cv: Folds for ``"auto"`` penalties: their number, a scikit-learn splitter, or splits.
+        num_draws, tol, max_iter: ``MCECM``'s ``num_draws``, ``tolerance`` and ``max_iterations``.
+        device: Where to compute. By default, where ``X`` is.
+        dtype: ``"float32"`` or ``"float64"``. By default, float32 only if ``X`` is.
+        progress: Show a progress bar on work that takes more than a few seconds.
+        random_state: Seed of the folds and the latent draws.
+
+    Attributes:
+        coef_, intercept_: ``(q, p)`` and ``(q,)``, on the latent scale.
+        precision_, covariance_, partial_correlation_: ``(q, q)``, of the latent residuals.
+        covariate_names_: The ``p`` columns of ``coef_``, after categories are encoded.
+        outcome_names_, outcome_types_, outcome_labels_, links_: Lists of length ``q``. Labels are
+            in the order of their levels, and None for an outcome without levels.
+        penalties_: The :class:`Penalties` of the final fit.
+        path_: The :class:`PenaltyPath` that led to them.
+        converged_, n_iter_, history_: Of the final fit; see ``Fit``.
+        seed_: The ``random_state`` that repeats this fit.
+    """
+
+    def __init__(
+        self,
+        outcome_types: OutcomeTypes = None,
+        *,
+        selection: Literal["sparse", "predictive"] = "sparse",
+        lambda0: Auto | ArrayLike = "auto",
+        lambda1: Auto | float = "auto",
+        xi0: Auto | ArrayLike = "auto",
+        xi1: Auto | float = "auto",
+        diagonal_penalty: Auto | float = "auto",
+        outcome_scale: Literal["residual", "marginal"] | None = "residual",
+        theta_prior: tuple[float, float] | None = None,
+        eta_prior: tuple[float, float] | None = None,
+        diagonal: bool = False,
+        unpenalized: Sequence[str | int] | None = None,
+        impute: bool = False,
+        cv: Any = 5,
+        num_draws: int | None = None,
+        tol: float = Options.tolerance,
+        max_iter: int = Options.max_iterations,
+        device: str | torch.device | None = None,
+        dtype: Any = None,
+        progress: bool = True,
+        random_state: Any = None,
+    ) -> None:
+        self.outcome_types = outcome_types
+        self.selection = selection
+        self.lambda0 = lambda0
+        self.lambda1 = lambda1
+        self.xi0 = xi0
+        self.xi1 = xi1
+        self.diagonal_penalty = diagonal_penalty
+        self.outcome_scale = outcome_scale
+        self.theta_prior = theta_prior
+        self.eta_prior = eta_prior
+        self.diagonal = diagonal
+        self.unpenalized = unpenalized
+        self.impute = impute
+        self.cv = cv
+        self.num_draws = num_draws
+        self.tol = tol
+        self.max_iter = max_iter
+        self.device = device
+        self.dtype = dtype
+        self.progress = progress
+        self.random_state = random_state
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        limits: Limits | None = None,
+        groups: Any = None,
+    ) -> Self:
+        """Choose the penalties that are ``"auto"``, and find the mode.
+
+        ``sample_weight`` ``(n,)`` is how many times each row counts. Rows that share a value of
+        ``groups`` ``(n,)`` stay in one fold.
+        """
+        rows = Rows.read(X, y, sample_weight, offset, limits, groups)
+        return self._adopt(fit_record(self.get_params(deep=False), rows))
+
+    def predict(
+        self, X: Any, *, given: Any = None, offset: Any = None, limits: Limits | None = None
+    ) -> np.ndarray:
+        """The expected outcomes ``(n, q)``: a probability for a binary one.
+
+        An ordinal outcome gives its expected level, counted from 0 unless its labels are numbers.
+        ``given`` is like ``y``; its entries that are not NaN are conditioned on, and come back
+        as they are. If it is a frame, it may leave out whole columns.
+        """
+        predictor, rows = self._prepare(X, given, None, offset, limits)
+        return self._shaped(np.hstack(predictor.expect(predictor.mean, rows)))
+
+    def predict_probabilities(
+        self, X: Any, *, given: Any = None, offset: Any = None, limits: Limits | None = None
+    ) -> dict[str, pd.DataFrame]:
+        """For each binary and ordinal outcome, an ``(n, levels)`` frame with a column a label."""
+        predictor, rows = self._prepare(X, given, None, offset, limits)
+        results = predictor.expect(predictor.probabilities, rows)
+        return {
+            name: pd.DataFrame(result, index=rows.X.index, columns=labels)
+            for name, labels, result in zip(
+                self.outcome_names_, self.outcome_labels_, results, strict=True
+            )
+            if labels is not None
+        }
+
+    def predict_labels(
+        self, X: Any, *, given: Any = None, offset: Any = None, limits: Limits | None = None
+    ) -> pd.DataFrame:
+        """An ``(n, q)`` frame: the likeliest label of an outcome that has them, or else its mean."""
+        predictor, rows = self._prepare(X, given, None, offset, limits)
+        results = predictor.expect(predictor.probabilities, rows)
+        columns = {
+            name: result[:, 0] if labels is None else [labels[code] for code in result.argmax(1)]
+            for name, labels, result in zip(
+                self.outcome_names_, self.outcome_labels_, results, strict=True
+            )
+        }
+        return pd.DataFrame(columns, index=rows.X.index)
+
+    def predict_interval(
+        self, X: Any, level: float = 0.95, *, offset: Any = None, limits: Limits | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper limits, each ``(n, q)``, that hold a new outcome with at least ``level``.
+
+        They take the fitted parameters as known.
+        """
+        predictor, rows = self._prepare(X, None, None, offset, limits)
+        lower, upper = (self._shaped(predictor.quantiles(rows, tail)) for tail in tails(level))
+        return lower, upper
+
+    def sample(
+        self,
+        X: Any,
+        num_draws: int = 1,
+        *,
+        offset: Any = None,
+        limits: Limits | None = None,
+        random_state: Any = None,
+    ) -> np.ndarray:
+        """Simulate the outcomes jointly: ``(num_draws, n, q)``, on the scale of :meth:`predict`."""
+        if num_draws < 1:
+            raise ValueError(f"num_draws must be at least 1, got {num_draws}")
+        predictor, rows = self._prepare(X, None, None, offset, limits)
+        return self._shaped(predictor.sample(rows, num_draws, resolve_seed(random_state)))
+
+    def log_likelihood(
+        self, X: Any, y: Any, *, offset: Any = None, limits: Limits | None = None
+    ) -> np.ndarray:
+        """The joint log likelihood ``(n,)`` of each row's observed outcomes."""
+        predictor, rows = self._prepare(X, y, None, offset, limits)
+        return predictor.log_likelihood(rows)
+
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        limits: Limits | None = None,
+    ) -> float:
+        """The R² of :meth:`predict` on the observed values, averaged over outcomes."""
+        _, rows = self._prepare(X, y, sample_weight, offset, limits)
+        truth = self._record.outcomes.as_numbers(self._record.encode_outcomes(rows)[0].numpy())
+        predicted = self.predict(X, offset=offset, limits=limits).reshape(truth.shape)
+        scores = [
+            r2_score(actual[seen], expected[seen], sample_weight=rows.weights[seen])
+            for actual, expected, seen in zip(
+                truth.T, predicted.T, np.isfinite(truth.T), strict=True
+            )
+            if seen.sum() > 1
+        ]
+        return float(np.mean(scores))
+
+    def marginal_effects(
+        self, X: Any, sample_weight: Any = None, *, offset: Any = None, limits: Limits | None = None
+    ) -> pd.DataFrame:
+        """For each selected effect, its average effect on the expected outcome over these rows.
+
+        It is a slope for a numeric covariate, and the change from 0 (or the reference label) to 1
+        for an indicator. For a binary outcome, that is a risk difference.
+        """
+        predictor, rows = self._prepare(X, None, sample_weight, offset, limits)
+        effects = predictor.marginal_effects(rows)
+        return report.effect_rows(
+            self._record, np.atleast_2d(self.coef_) != 0, marginal_effect=effects
+        )
+
+    def bootstrap(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        num_draws: int = 200,
+        offset: Any = None,
+        limits: Limits | None = None,
+        batch_size: int | None = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> bootstrap.Bootstrap:
+        """Approximate posterior draws for the training data, at the fitted penalties.
+
+        ``batch_size`` and ``n_jobs`` are as in ``MCECM.bootstrap``. The default seed is ``seed_``.
+        """
+        check_is_fitted(self)
+        return bootstrap.draw(
+            self._record,
+            self.get_params(deep=False),
+            Rows.read(X, y, sample_weight, offset, limits),
+            self.seed_ if random_state is None else resolve_seed(random_state),
+            num_draws=num_draws,
+            batch_size=batch_size,
+            n_jobs=n_jobs,
+        )
+
+    def summary(self, max_rows: int = 20) -> str:
+        """Text to print: the outcomes, and at most ``max_rows`` effects and edges."""
+        check_is_fitted(self)
+        return report.summary(self._record, max_rows)
+
+    def effects_table(self, include_zeros: bool = False) -> pd.DataFrame:
+        """A row for each selected effect: its coefficient, standardised size and slab probability."""
+        check_is_fitted(self)
+        return report.effects_table(self._record, include_zeros)
+
+    def edges_table(self, include_zeros: bool = False) -> pd.DataFrame:
+        """A row for each selected edge: its partial correlation, precision and slab probability."""
+        check_is_fitted(self)
+        return report.edges_table(self._record, include_zeros)
+
+    def sure_screening(self, constant: float = 1.0) -> np.ndarray:
+        """``coef_`` with zeros below the paper's sure-screening threshold.
+
+        On the scale of the penalties, that is ``constant * sqrt(log(p) / n) / p * omega_kk``.
+        """
+        check_is_fitted(self)
+        return self.coef_ * report.sure_screening(self._record, constant).reshape(self.coef_.shape)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the parameters and the fit to one file, atomically and without pickle."""
+        check_is_fitted(self)
+        storage.save(path, self.get_params(deep=False), self._record)
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], *, device: str | torch.device | None = None
+    ) -> Self:
+        """Read what :meth:`save` wrote. ``device`` replaces the one it was fitted on."""
+        params, record = storage.load(path)
+        return cls(**params | {"device": device})._adopt(record)
+
+    def _adopt(self, record: Record) -> Self:
+        self._record = record
+        coef, intercept, self.precision_ = record.scaling.parameters(record.site_tensors())
+        self.coef_, self.intercept_ = (
+            (coef[0], intercept[0]) if record.outcomes.flat else (coef, intercept)
+        )
+        self.covariance_ = record.covariance()
+        self.partial_correlation_ = report.partial_correlation(self.precision_)
+        self.covariate_names_ = record.covariates.encoded_names
+        self.outcome_names_, self.outcome_labels_ = record.outcomes.names, record.outcomes.labels
+        self.links_, self.outcome_types_ = record.links, [type_name(link) for link in record.links]
+        self.penalties_, self.path_, self.seed_ = record.penalties, record.path, record.seed
+        self.converged_, self.history_ = record.converged, record.history
+        self.n_iter_ = len(record.history["error"])
+        self.n_features_in_ = len(record.covariates.names)
+        vars(self).pop("feature_names_in_", None)
+        if record.covariates.named:
+            self.feature_names_in_ = np.array(record.covariates.names, dtype=object)
+        return self
+
+    def _prepare(self, *arguments: Any) -> tuple[Predictor, Rows]:
+        check_is_fitted(self)
+        rows = Rows.read(*arguments)
+        return Predictor(self._record, resolve_device(self.device, rows.X)), rows
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray:
+        return values[..., 0] if self._record.outcomes.flat else values
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = bool(self.impute)
+        return tags

@@ -1,0 +1,131 @@
+"""Standardise the data for fitting, and carry parameters between the two scales."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..links import Link, columns
+
+_BLOCK_ELEMENTS = 2**22
+
+
+class Standardized(Link):
+    """Another link, with its latent scale shifted and stretched."""
+
+    def __init__(self, link: Link, center: float | Tensor, scale: float) -> None:
+        self.link, self.center, self.scale = link, center, scale
+
+    def observe(self, latent: Tensor) -> Tensor:
+        return self.link.observe(self.center + self.scale * latent)
+
+    def interval(self, outcome: Tensor) -> tuple[Tensor, Tensor]:
+        lower, upper = self.link.interval(outcome)
+        return (lower - self.center) / self.scale, (upper - self.center) / self.scale
+
+    def accepts(self, outcome: Tensor) -> Tensor:
+        return self.link.accepts(outcome)
+
+    def with_offset(self, offset: Tensor) -> tuple[Link, Tensor]:
+        # The shift goes into the float64 bounds, where a large offset costs no precision.
+        link, shift = self.link.with_offset(offset)
+        return Standardized(link, self.center + shift, self.scale), torch.zeros_like(shift)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Weighted means and standard deviations: ``(p,)`` for X, and ``(q,)`` on the latent scale.
+
+    A covariate that is left out, because it is constant or repeats another, has an infinite scale.
+    """
+
+    x_center: np.ndarray
+    x_scale: np.ndarray
+    z_center: np.ndarray
+    z_scale: np.ndarray
+
+    @classmethod
+    def learn(
+        cls, X: Tensor, Y: Tensor, links: Sequence[Link], offset: Tensor | None, weights: Tensor
+    ) -> "Scaling":
+        x_center, x_scale = _column_moments(X, weights.to(X.device))
+        shift = torch.zeros(())
+        if offset is not None:
+            links, shift = columns.with_offsets(links, offset)
+        lower, upper = columns.intervals(links, Y)
+        typical = torch.stack([lower, upper]).nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(0)
+        seen = weights[:, None] * typical.isfinite()
+        typical = (typical - shift).nan_to_num()
+        center = (seen * typical).sum(0) / seen.sum(0)
+        scale = ((seen * (typical - center).square()).sum(0) / seen.sum(0)).sqrt()
+        scale = torch.where(scale > 1e-14 * center.abs(), scale, center.abs() + (center == 0))
+        free = torch.tensor([link.identifies_scale for link in links])
+        return cls(x_center, x_scale, center.where(free, 0).numpy(), scale.where(free, 1).numpy())
+
+    def covariates(self, X: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """A standardised copy of ``X``."""
+        result = torch.empty(X.shape, dtype=dtype, device=device)
+        center, scale = (torch.tensor(x, device=device) for x in (self.x_center, self.x_scale))
+        size = max(1, _BLOCK_ELEMENTS // X.shape[1])
+        for source, target in zip(X.split(size), result.split(size), strict=True):
+            target.copy_((source.to(device) - center).div_(scale))
+        return result
+
+    def links(self, links: Sequence[Link]) -> list[Link]:
+        """Links from the standardised latent scale to the user's outcomes."""
+        return [
+            Standardized(link, float(center), float(scale)) if link.identifies_scale else link
+            for link, center, scale in zip(links, self.z_center, self.z_scale, strict=True)
+        ]
+
+    def coefficients(self, B: Tensor) -> np.ndarray:
+        """Standardised ``(..., p, q)`` coefficients as ``(..., q, p)`` in the user's units."""
+        return to_numpy(B.mT) * self.z_scale[:, None] / self.x_scale + 0.0  # no negative zeros
+
+    def precision(self, Omega: Tensor) -> np.ndarray:
+        """A standardised precision ``(..., q, q)`` in the user's units."""
+        return to_numpy(Omega) / np.outer(self.z_scale, self.z_scale) + 0.0
+
+    def parameters(self, values: Mapping[str, Tensor]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Coefficients, intercepts and precision in the user's units, from the model's sites."""
+        coef = self.coefficients(values["B"])
+        intercept = self.z_center + self.z_scale * to_numpy(values["intercept"])
+        return coef, intercept - coef @ self.x_center, self.precision(values["Omega"])
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """A float64 copy on the CPU."""
+    return tensor.detach().cpu().numpy().astype(float)
+
+
+def repeated_columns(X: Tensor, preferred: Sequence[int]) -> dict[int, int]:
+    """Map each column of a standardised ``X`` that repeats another, up to sign, to the one to keep."""
+    probes = torch.randn(len(X), 2, generator=torch.Generator().manual_seed(0)).to(X)
+    keys = to_numpy(probes.mT @ X / len(X) ** 0.5)
+    keys *= np.sign(keys[0])
+    tolerance = 1000 * torch.finfo(X.dtype).eps
+    order = np.flatnonzero(keys.any(0))
+    order = order[keys[0, order].argsort()]
+    near = np.diff(keys[0, order]) < tolerance
+    copies: dict[int, int] = {}
+    for run in np.split(order, np.flatnonzero(~near) + 1) if near.any() else []:
+        members = sorted(run.tolist(), key=lambda j: (j not in preferred, j))
+        for place in range(1, len(members)):
+            j, earlier = members[place], np.array(members[:place])
+            for i in earlier[abs(keys[1, earlier] - keys[1, j]) < tolerance].tolist():
+                gap = min((X[:, j] - X[:, i]).abs().max(), (X[:, j] + X[:, i]).abs().max())
+                if gap < tolerance:
+                    copies[j] = i
+                    break
+    return copies
+
+
+def _column_moments(X: Tensor, weights: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    size, share = max(1, _BLOCK_ELEMENTS // X.shape[1]), weights / weights.sum()
+    blocks = list(zip(X.split(size), share.split(size), strict=True))
+    center = torch.stack([part @ block.double() for block, part in blocks]).sum(0)
+    variance = torch.stack([part @ (block - center).square_() for block, part in blocks]).sum(0)
+    varies = X.amax(0) - X.amin(0) > 2 * torch.finfo(X.dtype).eps * center.abs()
+    return to_numpy(center), to_numpy(variance.sqrt().where(varies, torch.inf))

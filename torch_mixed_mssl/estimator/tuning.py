@@ -1,0 +1,150 @@
+"""From the user's penalties, given or "auto", to those of the final fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..infer.batch import first
+from ..infer.e_step import e_step
+from ..infer.program import Program
+from ..infer.solver import Options
+from .coefficient_search import IndependentFits, Search, pilot_noise, search_coefficients
+from .folds import Folds
+from .precision_search import EdgeSearch, search_precision
+
+
+@dataclass(frozen=True)
+class Request:
+    """The user's penalties; None stands for "auto". They apply to outcomes over ``unit``."""
+
+    lambda0: Tensor | None  # (I,)
+    lambda1: float
+    xi0: Tensor | None  # (J,)
+    xi1: float
+    diagonal_penalty: float | None
+    unit: Tensor | None  # (q, 1), relative to the standardised outcomes; None is their noise
+    predictive: bool
+
+
+class Rates(NamedTuple):
+    """The model's rates, on the standardised scale."""
+
+    lambda0: Tensor  # (I, 1, q)
+    lambda1: Tensor  # (q,)
+    xi0: Tensor  # (J, q, q)
+    xi1: Tensor  # (q, q)
+    diagonal_penalty: Tensor  # (q,)
+    unit: Tensor  # (q,)
+
+
+class Tuning(NamedTuple):
+    rates: Rates
+    start: dict[str, Tensor] | None
+    coefficients: Search | None
+    edges: EdgeSearch | None
+
+
+@dataclass
+class Tuner:
+    """Searches for the penalties that are "auto". The program's own rates are not used.
+
+    ``kinds`` holds the class of each outcome's link.
+    """
+
+    program: Program
+    request: Request
+    folds: Folds
+    kinds: list[type]
+    options: Options
+    on_iteration: Callable[[], object]
+
+    def tune(self) -> Tuning:
+        request, search = self.request, None
+        has_edges = self.program.problem.precision_prior is not None and len(self.kinds) > 1
+        wants_edges = has_edges and request.xi0 is None
+        if request.lambda0 is None:
+            fits = self._independent(self.folds, request.lambda1, request.unit)
+            search = search_coefficients(fits, self.kinds, request.predictive)
+            rates = self._rates(fits.adopt(search), fits.scale)
+        else:
+            needs_noise = request.unit is None or wants_edges
+            noise = self._pilot_noise() if needs_noise else request.unit
+            rates = self._rates(None, noise)
+            if not wants_edges:
+                return Tuning(rates, None, None, None)
+            fits = self._independent(self.folds, request.lambda1, rates.unit[:, None], noise)
+            rungs = [fits.fit(rate.mT[None]) for rate in rates.lambda0]
+            search = Search(rungs, torch.full_like(rates.unit, len(rungs) - 1).long(), None)
+            rates = rates._replace(lambda0=rates.lambda0[-1:])
+
+        square, observed = fits.second_moments()
+        diagonal = rates.diagonal_penalty[None]
+        if request.lambda0 is None and request.diagonal_penalty is None:
+            # Residuals on the training rows are too small, and would let the precision run away.
+            # This much prior restores the variance that was seen on held-out rows.
+            optimism = (fits.scale.square() - square) * fits.problem.design.total / 2
+            diagonal = diagonal.maximum(optimism[..., 0] * self._free_variance())
+        rates, state, edges = rates._replace(diagonal_penalty=diagonal[0]), fits.state, None
+        if wants_edges:
+            edges, boost = self._search_edges(fits, rates, diagonal, observed)
+            rates, state = rates._replace(xi0=edges.spike_rates[edges.selected][None]), edges.state
+            if request.lambda0 is None:
+                rates = rates._replace(lambda0=rates.lambda0 * boost)
+        start = {name: value[0] for name, value in self.program.values(first(state)).items()}
+        return Tuning(rates, start, search, edges)
+
+    def _independent(
+        self, folds: Folds, lambda1: float, unit: Tensor | None, scale: Tensor | None = None
+    ) -> IndependentFits:
+        problem, cold = self.program.problem, self.program.initial_state()
+        fits = IndependentFits(problem, cold, folds, self.options, lambda1, unit, self.on_iteration)
+        fits.scale = fits.scale if scale is None else scale
+        return fits
+
+    def _pilot_noise(self) -> Tensor:
+        return pilot_noise(self._independent(Folds.of([], self.folds.weights[0]), 1.0, None))
+
+    def _free_variance(self) -> Tensor | bool:
+        unit_variance = self.program.problem.observations.unit_variance
+        return True if unit_variance is None else ~unit_variance
+
+    def _rates(self, lambda0: Tensor | None, noise: Tensor | None) -> Rates:
+        """The request on the standardised scale, with ``lambda0`` ``(q,)`` if it was chosen."""
+        request = self.request
+        unit = noise if request.unit is None else request.unit
+        assert unit is not None
+        pairs, unit = unit * unit.mT, unit[:, 0]
+        lambda1, xi1 = request.lambda1 / unit, request.xi1 * pairs
+        if request.lambda0 is not None:
+            lambda0 = request.lambda0[:, None, None] / unit
+        elif lambda0 is not None:
+            lambda0 = lambda0.maximum(1.5 * lambda1)[None, None]
+        assert lambda0 is not None
+        xi0 = 2 * xi1[None] if request.xi0 is None else request.xi0[:, None, None] * pairs
+        diagonal = request.xi1 if request.diagonal_penalty is None else request.diagonal_penalty
+        return Rates(lambda0, lambda1, xi0, xi1, diagonal * unit.square(), unit)
+
+    def _search_edges(
+        self, fits: IndependentFits, rates: Rates, diagonal: Tensor, observed: Tensor
+    ) -> tuple[EdgeSearch, Tensor]:
+        """The search, and the factor ``(q,)`` by which its edges widen the coefficients' scores."""
+        prior = self.program.problem.precision_prior
+        assert prior is not None
+        prior = prior.with_rates(rates.xi0, rates.xi1[None])
+        problem = fits.problem._replace(precision_prior=prior, diagonal_rate=diagonal)
+        share = observed * fits.scale.square()
+        batch = problem, fits.state, (problem.design.total * share * share.mT).sqrt()
+        folds = self.folds if self.request.predictive else None
+        members = batch if folds else map(first, batch)
+        edges = search_precision(*members, 1.5 * rates.xi1, folds, self.options, self.on_iteration)
+
+        problem, precision = first(problem), edges.state.precision[0]
+        missing = e_step(problem, edges.state, self.options.settings(problem).sampling).covariance[
+            0
+        ]
+        information = (precision - precision @ missing @ precision).diagonal()
+        boost = information / (observed[0] / fits.scale.square())[:, 0]
+        return edges, boost.nan_to_num(1.0, 1.0, 1.0).clamp(min=1).sqrt()

@@ -1,0 +1,114 @@
+"""Read one column as numbers or as labels.
+
+Labels that differ only in case or in spaces are one label, and blank text is a missing value.
+"""
+
+import numbers
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+Label = str | bool | int | float
+
+# Decimal commas, thousands separators, units, percentages and limits such as "<0.5".
+_ALMOST_A_NUMBER = re.compile(r"[<>]?=?\s*[-+\u2212]?[$€£]?\s*\d[\d.,'\s]*[%$€£]?")
+
+
+def holds_labels(column: pd.Series, where: str) -> bool:
+    """Whether a column is categorical. ``where`` names it in errors."""
+    if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.is_bool_dtype(column):
+        return True
+    if pd.api.types.is_numeric_dtype(column):
+        return False
+    present = _present(column, where)
+    if len(present) and all(isinstance(value, bool | np.bool_) for value in present.unique()):
+        return True
+    is_number = _parse(present).notna()
+    distinct = present[~is_number].unique()
+    almost = sum(bool(_ALMOST_A_NUMBER.fullmatch(str(value).strip())) for value in distinct)
+    return (
+        2 * (present[is_number].nunique() + almost) < present.nunique() and is_number.mean() < 0.5
+    )
+
+
+def to_numbers(column: pd.Series, where: str) -> np.ndarray:
+    """The column as float64, with NaN where it is missing."""
+    if pd.api.types.is_complex_dtype(column):
+        raise ValueError(f"Complex data not supported, in {where}")
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    present = _present(column.reset_index(drop=True), where)
+    parsed = _parse(present)
+    if parsed.isna().any():
+        raise ValueError(
+            f"{where} holds {present[parsed.isna()].iloc[0]!r}, which is not a number. Correct it, "
+            "or mark it as missing (na_values and decimal in pandas.read_csv). If the column holds "
+            "labels, give it the category dtype."
+        )
+    return parsed.reindex(range(len(column))).to_numpy(dtype=float)
+
+
+def find_labels(column: pd.Series, where: str) -> list[Label]:
+    """The distinct labels: in the order of a categorical's categories, or else sorted."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        spellings = list(_present(pd.Series(column.cat.categories, dtype=object), where))
+    else:
+        counts = _present(column, where).value_counts()
+        # The commonest spelling of a label stands for it.
+        spellings = sorted(
+            counts.index, key=lambda value: (_key(value), -counts.at[value], str(value))
+        )
+    labels: dict[object, Label] = {}
+    for value in spellings:
+        value = value.item() if isinstance(value, np.generic) else value
+        plain = value if isinstance(value, bool | int | float) else str(value).strip()
+        labels.setdefault(_key(value), plain)
+    if not isinstance(column.dtype, pd.CategoricalDtype) and all(
+        isinstance(k, bool) for k in labels.values()
+    ):
+        return [False, True]
+    return list(labels.values())
+
+
+def to_codes(column: pd.Series, labels: Sequence[Label], where: str) -> np.ndarray:
+    """Each entry's position among ``labels`` as float64, with NaN where it is missing."""
+    codes, distinct = pd.factorize(column)
+    positions: dict[object, float] = {(1, ""): np.nan}
+    positions |= {_key(label): position for position, label in enumerate(labels)}
+    for value in distinct:
+        if _key(value) not in positions:
+            value = value.item() if isinstance(value, np.generic) else value
+            raise ValueError(
+                f"{where} holds {value!r}, which is not among its labels {list(labels)[:20]}. To allow "
+                "a label that the training rows lack, declare it in a pandas Categorical."
+            )
+    return np.array([*(positions[_key(value)] for value in distinct), np.nan])[codes]
+
+
+def _key(value: object) -> tuple[int, float | str]:
+    """What identifies and orders a label."""
+    if isinstance(value, numbers.Real | np.bool_):
+        return 0, float(value)
+    text = " ".join(str(value).split()).casefold()
+    return (0, float(text == "true")) if text in ("true", "false") else (1, text)
+
+
+def _present(column: pd.Series, where: str) -> pd.Series:
+    """The entries that are not missing or blank."""
+    if column.dtype.kind in "mM":
+        raise ValueError(f"{where} holds dates or durations; turn them into numbers first")
+    present = column.dropna().astype(object)
+    for kind in set(map(type, present)):
+        if not issubclass(kind, str | numbers.Number | np.bool_ | pd.Interval):
+            raise TypeError(
+                f"in {where}, each argument must be a string or a number, not {kind.__name__}"
+            )
+    blank = [isinstance(value, str) and not value.strip() for value in present]
+    return present[~np.array(blank, dtype=bool)]
+
+
+def _parse(present: pd.Series) -> pd.Series:
+    stripped = present.map(lambda value: value.strip() if isinstance(value, str) else value)
+    return pd.to_numeric(stripped, errors="coerce").astype(float)
