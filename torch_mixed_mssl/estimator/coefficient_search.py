@@ -25,7 +25,15 @@ _LOWEST_LEVEL, _LEVEL_RATIO = 0.4, 1.35
 # The noise is estimated again, at the same level, as long as it falls by more than this factor.
 _SETTLED, _MAX_REPEATS = 0.7, 12
 # "sparse" leaves the last rung only if that has less than this share of the best held-out gain.
-_ENOUGH = 0.7
+_ENOUGH = 0.4
+# When it leaves it, other outcomes lend each outcome kind up to this much log likelihood.
+_LENT = 8.0
+# Dense fits of an outcome with unit variance are overconfident, which does not matter to which
+# effects they select. So "sparse" also scores them with this residual standard deviation.
+_TEMPERED = 1.4
+# For prediction, rungs below this level may have a slab nearly as sharp as the spike: a lasso,
+# whose shrinkage suits correlated covariates. True slabs start again a little lower.
+_LASSO_UP_TO, _SLABS_FROM, _LASSO_SLAB = 2.6, 1.9, 0.8
 _FLAT = 1e12
 
 
@@ -34,9 +42,9 @@ class Rung(NamedTuple):
 
     state: State  # without its tensors over rows
     spike_rate: Tensor  # (K, q, 1)
+    slab_rate: Tensor  # (K, q, 1)
     scale: Tensor  # (q, 1): the residual standard deviation that the fit assumed
     noise: Tensor  # (q, 1): the one that it left
-    log_likelihood: Tensor  # (q, H), of the held-out rows
 
 
 @dataclass
@@ -65,27 +73,26 @@ class IndependentFits:
         self.state = repeat(self.state, len(self.folds.weights))
         self.scale = torch.ones_like(self.state.precision[0, :, :1])
 
-    def fit(self, spike_rate: Tensor, slab_rate: Tensor | None = None) -> Rung:
-        """Fit at a spike rate ``(K or 1, q, 1)``, assuming the residual scale ``self.scale``."""
-        if slab_rate is None:
-            slab_rate = self.lambda1 / (self.scale if self.unit is None else self.unit)
-            spike_rate = spike_rate.maximum(1.5 * slab_rate)
-        prior = self.problem.coefficient_prior.with_rates(spike_rate, slab_rate[None])
-        problem, start = (
-            self.problem._replace(coefficient_prior=prior),
-            self.state._replace(precision=self._precision()),
-        )
-        self.state = state = solve(problem, start, self.options, True, self.on_iteration).state
-        lower, upper, weights = self._residual_bounds()
-        noise = self._noise(lower, upper, weights)
-        log_likelihood = log_score(lower, upper, noise.new_zeros(()), noise).float()
-        kept = state._replace(linear=state.intercept, offset=state.intercept)
-        return Rung(kept, spike_rate.expand_as(state.intercept), self.scale, noise, log_likelihood)
+    def fit(self, spike_rate: Tensor, slab_share: float | None = None) -> Rung:
+        """Fit at a spike rate ``(K or 1, q, 1)``, assuming the residual scale ``self.scale``.
 
-    def settle(self, spike_rate: Callable[[Tensor], Tensor], factor: float) -> Rung:
-        """Fit, and again while the noise falls below ``factor`` times the scale that was assumed."""
+        The slab's rate is ``lambda1``, or else ``slab_share`` of the spike's.
+        """
+        slab_rate = self.lambda1 / (self.scale if self.unit is None else self.unit)[None]
+        spike_rate = spike_rate.maximum(slab_rate / _LASSO_SLAB)
+        slab_rate = slab_rate if slab_share is None else slab_share * spike_rate
+        prior = self.problem.coefficient_prior.with_rates(spike_rate, slab_rate)
+        problem = self.problem._replace(coefficient_prior=prior)
+        start = self.state._replace(precision=self._precision())
+        self.state = state = solve(problem, start, self.options, True, self.on_iteration).state
+        kept = state._replace(linear=state.intercept, offset=state.intercept)
+        rates = (rate.expand_as(state.intercept) for rate in (spike_rate, slab_rate))
+        return Rung(kept, *rates, self.scale, self._noise(*self._residual_bounds()))
+
+    def settle(self, threshold: Tensor, factor: float, slab_share: float | None = None) -> Rung:
+        """Fit at the rate ``threshold / scale``, and again while the scale falls by ``factor``."""
         for _ in range(_MAX_REPEATS):
-            rung = self.fit(spike_rate(self.scale))
+            rung = self.fit(threshold / self.scale, slab_share)
             self.scale = self.scale.minimum(rung.noise)
             if (rung.noise > factor * rung.scale).all():
                 break
@@ -93,13 +100,23 @@ class IndependentFits:
 
     def fit_without_covariates(self) -> tuple[Rung, Tensor]:
         """The fit with only unpenalised covariates, and the score's spread ``(K, q, 1)`` there."""
-        flat = torch.full_like(self.scale, _FLAT)
-        rung = self.fit(2 * flat[None], flat)
+        rung = self.fit(torch.full_like(self.scale[None], _FLAT), _LASSO_SLAB)
         self.scale = rung.noise
         return rung, (self.problem.design.total * self.second_moments()[1]).sqrt()
 
-    def adopt(self, search: "Search") -> Tensor:
-        """Give each outcome its selected rung, and return the spike rates ``(q,)`` that keep it."""
+    def held_out_log_likelihood(self, noise: Tensor, tempered: bool) -> Tensor:
+        """``(q, H)``, of the current fit with residual standard deviations ``noise``."""
+        lower, upper, weights = self._residual_bounds()
+        scores = log_score(lower, upper, noise.new_zeros(()), noise)
+        if tempered and (unit_variance := self.problem.observations.unit_variance) is not None:
+            wider = log_score(lower, upper, noise.new_zeros(()), _TEMPERED * noise)
+            scores = torch.where(
+                (unit_variance & ((wider - scores) @ weights > 0))[:, None], wider, scores
+            )
+        return scores
+
+    def adopt(self, search: "Search") -> tuple[Tensor, Tensor]:
+        """Give each outcome its selected rung, and return the two rates ``(q,)`` that keep it."""
         outcomes = torch.arange(len(search.selected), device=search.selected.device)
 
         def chosen(field: Callable[[Rung], Tensor], among: Tensor = outcomes) -> Tensor:
@@ -119,8 +136,9 @@ class IndependentFits:
             gaps=None if knots is None else chosen(lambda rung: rung.state.gaps, knots.outcomes),
         )
         # The fit depends on the rate times the variance, and the variance is now the noise's.
-        threshold = chosen(lambda rung: rung.spike_rate * rung.scale.square())[0]
-        return (threshold / self.scale.square())[:, 0]
+        rates = chosen(lambda rung: torch.cat([rung.spike_rate, rung.slab_rate], -1) * rung.scale**2)
+        spike_rate, slab_rate = (rates[0] / self.scale**2).unbind(-1)
+        return spike_rate, slab_rate
 
     def second_moments(self) -> tuple[Tensor, Tensor]:
         """Means ``(K, q, 1)`` over the training rows: the squared residual, and the share observed."""
@@ -164,7 +182,7 @@ def pilot_noise(fits: IndependentFits) -> Tensor:
     """Residual standard deviations ``(q, 1)`` from a scaled lasso at the universal level."""
     spread = fits.fit_without_covariates()[1]
     level = math.sqrt(2 * math.log(1 + fits.state.coefficients.shape[-1]))
-    return fits.settle(lambda scale: level * spread / scale, 0.97).noise
+    return fits.settle(level * spread, 0.97).noise
 
 
 class Search(NamedTuple):
@@ -173,61 +191,79 @@ class Search(NamedTuple):
     criterion: Tensor | None  # (R, q)
 
 
-def search_coefficients(fits: IndependentFits, kinds: list[type], predictive: bool) -> Search:
+def search_coefficients(fits: IndependentFits, kinds: list[type], predictive: bool, free_slab: bool) -> Search:
     """Climb the ladder of levels, and choose each outcome's rung by held-out likelihood.
 
     Outcomes of one kind of link pool their evidence, since a level means the same for them.
+    ``free_slab`` lets a predictive search try sharper slabs than ``fits.lambda1``.
     """
     empty, spread = fits.fit_without_covariates()
-    _, q, p = fits.state.coefficients.shape
-    rungs = [
-        fits.settle(lambda scale, level=level: level * spread / scale, _SETTLED)  # type: ignore[misc]
-        for level in _levels(float(fits.folds.weights[0].sum()), p, q)
-    ]
-    gains = torch.stack([rung.log_likelihood for rung in rungs]).sub_(empty.log_likelihood)
+    baseline = fits.held_out_log_likelihood(empty.noise, tempered=False)
+    (_, q, p), n = fits.state.coefficients.shape, float(fits.folds.weights[0].sum())
+    rungs, gains = [], []
+    for level, slab_share in _ladder(n, p, q, predictive and free_slab):
+        rungs.append(fits.settle(level * spread, _SETTLED, slab_share))
+        gains.append(
+            (fits.held_out_log_likelihood(rungs[-1].noise, not predictive) - baseline).float()
+        )
     criterion = torch.stack([fits.folds.total(gain)[0] for gain in gains])
     groups = [[k for k in range(q) if kinds[k] is kind] for kind in dict.fromkeys(kinds)]
-    selected = torch.empty(q, dtype=torch.long, device=criterion.device)
-    for group in groups:
-        pooled = criterion[:, group] + criterion[:, group].mean(1, keepdim=True)
-        selected[group] = _last_best(pooled if predictive else pooled.sum(1))
-    if not predictive:
-        selected = _prefer_last(selected, gains, groups, fits.folds)
-    return Search(rungs, selected, criterion / fits.folds.weights[0].sum())
+    if predictive:
+        selected = _best_rungs(criterion, groups)
+    else:
+        selected = _sparse_rungs(criterion, torch.stack(gains), groups, fits.folds)
+    return Search(rungs, selected, criterion / n)
 
 
-def _levels(n: float, p: int, q: int) -> list[float]:
-    """From one at which noise would fill most of the rows, to one that noise never reaches."""
+def _ladder(n: float, p: int, q: int, with_lasso: bool) -> list[tuple[float, float | None]]:
+    """Levels from one at which noise fills most rows to one that it never reaches, with slabs."""
     low = max(_LOWEST_LEVEL, NormalDist().inv_cdf(max(1 - 0.8 * n / p, 0.5)))
     high = math.sqrt(2 * math.log(p * q)) + 2.5
-    steps = math.ceil(math.log(high / low) / math.log(_LEVEL_RATIO))
+    if not with_lasso:
+        return [(level, None) for level in geometric(low, high, _LEVEL_RATIO)]
+    least = low * min(max(math.sqrt(2 * p / n), 0.3), 1)  # few covariates can all be afforded
+    lasso = geometric(least, max(_LASSO_UP_TO, _LEVEL_RATIO * low), _LEVEL_RATIO)
+    slabs = geometric(max(_SLABS_FROM, low), high, _LEVEL_RATIO**2)
+    return [*((level, _LASSO_SLAB) for level in lasso), *((level, None) for level in slabs)]
+
+
+def geometric(low: float, high: float, ratio: float) -> list[float]:
+    """From ``low`` to ``high``, in equal steps of at most ``ratio``."""
+    steps = math.ceil(math.log(high / low) / math.log(ratio))
     return [low * (high / low) ** (step / steps) for step in range(steps + 1)]
 
 
-def _last_best(criterion: Tensor) -> Tensor:
-    """The sparsest rung among those that tie for the best."""
-    ties = criterion >= criterion.amax(0) - 0.01
+def _last_best(criterion: Tensor, tie: float) -> Tensor:
+    """The sparsest rung within ``tie`` of the best log likelihood."""
+    ties = criterion >= criterion.amax(0) - tie
     return len(criterion) - 1 - ties.flip(0).int().argmax(0)
 
 
-def _prefer_last(best: Tensor, gains: Tensor, groups: list[list[int]], folds: Folds) -> Tensor:
-    """Take the last rung, which keeps only clear effects, unless it clearly misses much."""
-    at_best = gains[best, torch.arange(len(best), device=best.device)]
-    missed = at_best - gains[-1]
+def _best_rungs(criterion: Tensor, groups: list[list[int]]) -> Tensor:
+    """Each outcome's best rung, with as much weight on the average of its kind as on itself."""
+    pooled = criterion.clone()
+    for group in groups:
+        pooled[:, group] += criterion[:, group].mean(1, keepdim=True)
+    return _last_best(pooled / 2, tie=0.5)
+
+
+def _sparse_rungs(
+    criterion: Tensor, gains: Tensor, groups: list[list[int]], folds: Folds
+) -> Tensor:
+    """The last rung, which keeps only clear effects, unless it clearly misses many small ones."""
+    selected = torch.full_like(criterion[0], len(criterion) - 1, dtype=torch.long)
+    curves = [criterion[:, group].sum(1) for group in groups]
     wanting = [
-        group
-        for group in groups
-        if folds.total(gains[-1, group].sum(0))[0] < _ENOUGH * folds.total(at_best[group].sum(0))[0]
+        (group, curve - curve[-1], (gains[curve.argmax(), group] - gains[-1, group]).sum(0))
+        for group, curve in zip(groups, curves, strict=True)
+        if curve[-1] < _ENOUGH * curve.max() + 1
     ]
-
-    def is_clear(outcomes: list[int], errors: float) -> bool:
-        total, error = folds.total(missed[outcomes].sum(0))
-        return bool(total > errors * error.clamp(min=2))
-
-    selected = torch.full_like(best, len(gains) - 1)
-    # Evidence of many small effects on some outcomes lowers the bar for the others.
-    any_clear = any(is_clear(group, 2) for group in [*wanting, [k for g in wanting for k in g]])
-    for group in wanting:
-        if any_clear and is_clear(group, 0.5):
-            selected[group] = best[group]
+    if not wanting:
+        return selected
+    missed = torch.stack([rows for _, _, rows in wanting])
+    total, error = folds.total(torch.cat([missed, missed.sum(0, keepdim=True)]))
+    if (total > 2 * error.clamp(min=2)).any():
+        overall = torch.stack([curve for _, curve, _ in wanting]).sum(0).clamp(min=0)
+        for group, curve, _ in wanting:
+            selected[group] = _last_best(curve + _LENT * overall / overall.max().clamp(min=1), tie=0.01)
     return selected

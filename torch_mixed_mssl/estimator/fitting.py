@@ -26,14 +26,17 @@ from .tables import listing, warn
 from .training import TrainingData, penalties_of
 from .tuning import Request, Tuner, Tuning
 
-# Latent draws a row while penalties are compared.
+# Latent draws a row, and the tolerance in standard errors, while penalties are compared.
 _SEARCH_DRAWS = 8
+_SEARCH_TOLERANCE = 0.1
 
 
 def fit_record(params: dict[str, Any], rows: Rows) -> Record:
     """Fit ``rows`` under the estimator's parameters."""
     settings, device = Settings.of(params), resolve_device(params["device"], rows.X)
-    options = Options(settings.seed, "gibbs", _SEARCH_DRAWS, params["tol"], params["max_iter"])
+    options = Options(
+        settings.seed, "gibbs", params["num_draws"], params["tol"], params["max_iter"]
+    )
     groups, (rows, kept) = rows.groups, rows.informative()
     assert rows.y is not None
     (n, p), q = rows.X.shape, rows.y.shape[1]
@@ -68,7 +71,8 @@ def fit_record(params: dict[str, Any], rows: Rows) -> Record:
         program = Program(Call(data.model(prior), (), data.arguments))
         request, folds = _request(settings, scaling, device), Folds.of(splits, data.weights)
         kinds = [type(link) for link in links]
-        tuning = Tuner(program, request, folds, kinds, options, bar.update).tune()
+        quick = dataclasses.replace(options, num_draws=_SEARCH_DRAWS, tolerance=_SEARCH_TOLERANCE)
+        tuning = Tuner(program, request, folds, kinds, quick, bar.update).tune()
     del program  # its Gram matrix may be large
     fit, grid = _final_fit(data, prior, tuning, options, params)
     _warn_of_separation(data, fit, outcomes.names)
@@ -146,6 +150,7 @@ def _request(settings: Settings, scaling: Scaling, device: torch.device) -> Requ
         settings.diagonal_penalty,
         column,
         settings.predictive,
+        settings.free_slab,
     )
 
 
@@ -157,7 +162,7 @@ def _final_fit(
         data.model(prior, rates),
         seed=options.seed,
         init=tuning.start,
-        num_draws=params["num_draws"],
+        num_draws=options.num_draws,
         tolerance=options.tolerance,
         max_iterations=options.max_iterations,
         progress=params["progress"],

@@ -12,6 +12,7 @@ from ..infer.batch import first
 from ..infer.problem import Problem, State
 from ..infer.solver import Options, solve
 from ..ops import box
+from .coefficient_search import geometric
 from .folds import Folds
 
 _LEVEL_RATIO = 1.45
@@ -48,8 +49,7 @@ def search_precision(
     assert prior is not None
     high = math.sqrt(2 * math.log(q * (q - 1) / 2)) + 2
     low = _LOWEST_LEVEL if folds else max(1.0, NormalDist().inv_cdf(max(1 - 1.5 / q, 0.5)))
-    steps = math.ceil(math.log(high / low) / math.log(_LEVEL_RATIO))
-    levels = [low * (high / low) ** (step / steps) for step in range(steps + 1)]
+    levels = geometric(low, high, _LEVEL_RATIO)
 
     rates, precisions, scores, best = [], [], [], state
     for level in levels[::-1] if folds else levels:

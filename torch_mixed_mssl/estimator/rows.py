@@ -61,7 +61,9 @@ class Rows:
             key: (_limit(lower, -np.inf, covariates), _limit(upper, np.inf, covariates))
             for key, (lower, upper) in (limits or {}).items()
         }
-        codes = None if groups is None else pd.factorize(tables["groups"].columns()[0], sort=True)[0]
+        codes = (
+            None if groups is None else pd.factorize(tables["groups"].columns()[0], sort=True)[0]
+        )
         return cls(covariates, tables.get("y"), weights, tables.get("offset"), bounds, codes)
 
     def __len__(self) -> int:

@@ -18,6 +18,7 @@ class Settings:
     """Penalties that are "auto" are None here, except the slabs, whose rate is then 1."""
 
     predictive: bool
+    free_slab: bool
     lambda0: np.ndarray | None
     lambda1: float
     xi0: np.ndarray | None
@@ -37,6 +38,7 @@ class Settings:
         diagonal = _rates(params, "diagonal_penalty", allow_zero=True)
         return cls(
             params["selection"] == "predictive",
+            _rates(params, "lambda1") is None,
             lambda0,
             lambda1,
             xi0,

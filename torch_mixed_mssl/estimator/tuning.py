@@ -27,6 +27,7 @@ class Request:
     diagonal_penalty: float | None
     unit: Tensor | None  # (q, 1), relative to the standardised outcomes; None is their noise
     predictive: bool
+    free_slab: bool  # whether lambda1 is only a default
 
 
 class Rates(NamedTuple):
@@ -67,12 +68,15 @@ class Tuner:
         wants_edges = has_edges and request.xi0 is None
         if request.lambda0 is None:
             fits = self._independent(self.folds, request.lambda1, request.unit)
-            search = search_coefficients(fits, self.kinds, request.predictive)
-            rates = self._rates(fits.adopt(search), fits.scale)
+            search = search_coefficients(fits, self.kinds, request.predictive, request.free_slab)
+            spike, slab = fits.adopt(search)
+            rates = self._rates(fits.scale)
+            slab = slab if request.free_slab else rates.lambda1
+            rates = rates._replace(lambda0=spike.maximum(1.1 * slab)[None, None], lambda1=slab)
         else:
             needs_noise = request.unit is None or wants_edges
             noise = self._pilot_noise() if needs_noise else request.unit
-            rates = self._rates(None, noise)
+            rates = self._rates(noise)
             if not wants_edges:
                 return Tuning(rates, None, None, None)
             fits = self._independent(self.folds, request.lambda1, rates.unit[:, None], noise)
@@ -111,18 +115,15 @@ class Tuner:
         unit_variance = self.program.problem.observations.unit_variance
         return True if unit_variance is None else ~unit_variance
 
-    def _rates(self, lambda0: Tensor | None, noise: Tensor | None) -> Rates:
-        """The request on the standardised scale, with ``lambda0`` ``(q,)`` if it was chosen."""
+    def _rates(self, noise: Tensor | None) -> Rates:
+        """The request on the standardised scale. Spikes that are "auto" get a placeholder."""
         request = self.request
         unit = noise if request.unit is None else request.unit
         assert unit is not None
         pairs, unit = unit * unit.mT, unit[:, 0]
         lambda1, xi1 = request.lambda1 / unit, request.xi1 * pairs
-        if request.lambda0 is not None:
-            lambda0 = request.lambda0[:, None, None] / unit
-        elif lambda0 is not None:
-            lambda0 = lambda0.maximum(1.5 * lambda1)[None, None]
-        assert lambda0 is not None
+        ladder = request.lambda0
+        lambda0 = 2 * lambda1[None, None] if ladder is None else ladder[:, None, None] / unit
         xi0 = 2 * xi1[None] if request.xi0 is None else request.xi0[:, None, None] * pairs
         diagonal = request.xi1 if request.diagonal_penalty is None else request.diagonal_penalty
         return Rates(lambda0, lambda1, xi0, xi1, diagonal * unit.square(), unit)

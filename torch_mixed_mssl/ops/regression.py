@@ -15,7 +15,7 @@ from .mixture import Mixture
 _MAX_JUMPS = 128
 _MIN_GAIN = 1e-4
 # Share of its initial error that a lasso solve leaves. The next E step moves its target anyway.
-_REDUCTION = 0.1
+_REDUCTION = 0.2
 
 
 class Regression(NamedTuple):
