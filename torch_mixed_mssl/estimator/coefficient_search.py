@@ -136,7 +136,9 @@ class IndependentFits:
             gaps=None if knots is None else chosen(lambda rung: rung.state.gaps, knots.outcomes),
         )
         # The fit depends on the rate times the variance, and the variance is now the noise's.
-        rates = chosen(lambda rung: torch.cat([rung.spike_rate, rung.slab_rate], -1) * rung.scale**2)
+        rates = chosen(
+            lambda rung: torch.cat([rung.spike_rate, rung.slab_rate], -1) * rung.scale**2
+        )
         spike_rate, slab_rate = (rates[0] / self.scale**2).unbind(-1)
         return spike_rate, slab_rate
 
@@ -191,7 +193,9 @@ class Search(NamedTuple):
     criterion: Tensor | None  # (R, q)
 
 
-def search_coefficients(fits: IndependentFits, kinds: list[type], predictive: bool, free_slab: bool) -> Search:
+def search_coefficients(
+    fits: IndependentFits, kinds: list[type], predictive: bool, free_slab: bool
+) -> Search:
     """Climb the ladder of levels, and choose each outcome's rung by held-out likelihood.
 
     Outcomes of one kind of link pool their evidence, since a level means the same for them.
@@ -265,5 +269,7 @@ def _sparse_rungs(
     if (total > 2 * error.clamp(min=2)).any():
         overall = torch.stack([curve for _, curve, _ in wanting]).sum(0).clamp(min=0)
         for group, curve, _ in wanting:
-            selected[group] = _last_best(curve + _LENT * overall / overall.max().clamp(min=1), tie=0.01)
+            selected[group] = _last_best(
+                curve + _LENT * overall / overall.max().clamp(min=1), tie=0.01
+            )
     return selected

@@ -51,6 +51,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         unpenalized: Names or indices of covariates that are exempt from the penalty.
         impute: Fill gaps in ``X`` with the column's median or commonest label.
         cv: Folds for ``"auto"`` penalties: their number, a scikit-learn splitter, or splits.
+            The default is five, of which fewer are fitted if they hold out 5,000 rows.
         num_draws, tol, max_iter: ``MCECM``'s ``num_draws``, ``tolerance`` and ``max_iterations``.
         device: Where to compute. By default, where ``X`` is.
         dtype: ``"float32"`` or ``"float64"``. By default, float32 only if ``X`` is.
@@ -85,7 +86,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         diagonal: bool = False,
         unpenalized: Sequence[str | int] | None = None,
         impute: bool = False,
-        cv: Any = 5,
+        cv: Any = None,
         num_draws: int | None = None,
         tol: float = Options.tolerance,
         max_iter: int = Options.max_iterations,

@@ -9,6 +9,10 @@ import torch
 from sklearn.model_selection import GroupKFold, KFold, check_cv
 from torch import Tensor
 
+_NUM_FOLDS = 5
+# By default, no more folds are fitted once this many rows have been held out.
+_ENOUGH_ROWS = 5_000
+
 
 @dataclass(frozen=True)
 class Folds:
@@ -54,6 +58,10 @@ def make_splits(
     cv: Any, groups: np.ndarray | None, outcomes: np.ndarray, kept: np.ndarray, seed: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Training and held-out indices among the ``kept`` rows, whose outcomes are ``(n, q)``."""
+    if cv is None:
+        splits = make_splits(_NUM_FOLDS, groups, outcomes, kept, seed)
+        held_out = np.cumsum([len(test) for _, test in splits])
+        return splits[: held_out.searchsorted(_ENOUGH_ROWS) + 1]
     if isinstance(cv, numbers.Integral):
         if cv < 2:
             raise ValueError(f"cv must be at least 2, got {cv}")

@@ -1,0 +1,92 @@
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn.model_selection import RepeatedKFold
+
+from tests.estimator.conftest import quick
+from tests.helpers import ROOT
+from torch_mixed_mssl import MixedMSSL
+from torch_mixed_mssl.links import Censored
+
+
+@pytest.fixture
+def saved(fitted, tmp_path):
+    fitted.save(tmp_path / "model.npz")
+    return tmp_path / "model.npz"
+
+
+def test_a_loaded_model_is_whole(fitted, saved, frames, device):
+    loaded, (X, Y) = MixedMSSL.load(saved, device=device), frames
+    assert loaded.get_params() == fitted.get_params() | {"device": device}
+    assert loaded.summary() == fitted.summary()
+    np.testing.assert_array_equal(loaded.path_.criterion, fitted.path_.criterion)
+    np.testing.assert_allclose(
+        loaded.log_likelihood(X[:20], Y[:20]), fitted.log_likelihood(X[:20], Y[:20])
+    )
+    loaded.set_params(device=None)
+    np.testing.assert_array_equal(*(m.bootstrap(X, Y, num_draws=2).coef for m in (loaded, fitted)))
+
+
+def test_parameters_that_are_objects_survive(frames, tmp_path):
+    fit = quick(
+        [Censored(0)], cv=RepeatedKFold(n_splits=3), lambda0=np.array([9, 20]), dtype=torch.float32
+    )
+    fit.fit(frames[0], frames[1].pressure).save(tmp_path / "model")
+    loaded = MixedMSSL.load(tmp_path / "model")
+    assert repr((loaded.cv, loaded.outcome_types)) == repr((fit.cv, fit.outcome_types))
+    np.testing.assert_array_equal(loaded.fit(frames[0], frames[1].pressure).coef_, fit.coef_)
+
+
+def test_format_version_1_still_opens():
+    """The expected values were written down when the file was made. Never regenerate either."""
+    expected = json.loads((ROOT / "tests/data/format_1.json").read_text())
+    model = MixedMSSL.load(ROOT / "tests/data/format_1.npz")
+    X, Y = pd.DataFrame(expected["X"]), pd.DataFrame(expected["Y"])
+    np.testing.assert_allclose(model.coef_, expected["coef"])
+    np.testing.assert_allclose(model.predict(X), expected["predict"], rtol=1e-6)
+    np.testing.assert_allclose(model.log_likelihood(X, Y), expected["log_likelihood"], atol=0.01)
+    assert model.outcome_types_ == expected["outcome_types"]
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda path: path.write_bytes(path.read_bytes()[:2000]),
+        lambda path: path.write_bytes(
+            path.read_bytes()[:300] + bytes(400) + path.read_bytes()[700:]
+        ),
+        lambda path: path.write_bytes(b""),
+        lambda path: path.write_bytes(pickle.dumps({})),
+        lambda path: np.savez(path, other=np.ones(2)),
+        lambda path: torch.save({}, path),
+    ],
+)
+def test_a_damaged_or_foreign_file_is_refused(saved, spoil):
+    spoil(saved)
+    with pytest.raises(ValueError, match="truncated, damaged or not a saved MixedMSSL"):
+        MixedMSSL.load(saved)
+
+
+def test_a_newer_file_is_refused(saved):
+    arrays = dict(np.load(saved))
+    document = json.loads(arrays["document"].tobytes()) | {"version": 99}
+    np.savez(saved, **arrays | {"document": np.frombuffer(json.dumps(document).encode(), np.uint8)})
+    with pytest.raises(ValueError, match="version 99, which is newer"):
+        MixedMSSL.load(saved)
+
+
+def test_a_failed_save_leaves_the_old_file(fitted, saved, monkeypatch):
+    def fail_half_way(file, **arrays):
+        file.write(b"PK")
+        raise OSError("disk full")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(np, "savez_compressed", fail_half_way)
+    with pytest.raises(OSError, match="disk full"):
+        fitted.save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
