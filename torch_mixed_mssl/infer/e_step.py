@@ -101,6 +101,15 @@ def e_step(problem: Problem, state: State, sampling: Sampling) -> Expectations:
     )
 
 
+def discount(complete: Tensor, missing: Tensor, damping: Tensor) -> Tensor:
+    """``complete - missing`` ``(K, q, q)``, moved back to ``complete`` as ``damping`` goes to 1."""
+    share = damping.sqrt()
+    observed = complete - missing * (1 - share * share.mT)
+    # Monte Carlo error can overstate what is missing.
+    valid = torch.linalg.cholesky_ex(observed - complete * 0.005).info == 0
+    return torch.where(valid[:, None, None], observed, complete)
+
+
 def _sample(
     target: samplers.Target, chains: Tensor | None, weights: Tensor, sampling: Sampling
 ) -> tuple[samplers.ScoreMoments, Tensor]:

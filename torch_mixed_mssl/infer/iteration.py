@@ -19,6 +19,7 @@ from .problem import Problem, State
 
 # Quadratic surrogates can disagree about an entry near its threshold. It then stays where it is.
 _MAX_JUMPS = 4
+_EDGE_DAMPING = 0.1
 
 
 class Settings(NamedTuple):
@@ -36,6 +37,7 @@ class Run(NamedTuple):
     previous: State
     age: Tensor  # (K, q + 1, 1): iterations since a restart, for each outcome and the precision
     damping: Tensor  # (K, q, 1): 1 is plain EM
+    edge_damping: Tensor  # (K, 1, 1): the same for the precision
     jumps: Tensor  # (K, q, p)
 
     @classmethod
@@ -46,6 +48,7 @@ class Run(NamedTuple):
             _moving_part(state),
             age=torch.cat([column, column[:, :1]], 1),
             damping=column.double(),
+            edge_damping=column[:, :1].double() + _EDGE_DAMPING,
             jumps=torch.zeros_like(coefficients, dtype=torch.uint8),
         )
 
@@ -84,7 +87,7 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
             residual = residual.baddbmm(response, step.move, alpha=-1)
 
     precision, error = precision_step(
-        problem, factored, state.eta, residual, expectations.covariance, tolerance
+        problem, factored, state.eta, residual, expectations, run.edge_damping, tolerance
     )
     state, errors = state._replace(precision=precision), [*errors, error]
     if problem.precision_prior is not None and state.eta is not None:
@@ -95,8 +98,19 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
 
     error, any_jump = torch.stack(errors).amax(0), jumped.amax((1, 2), keepdim=True).bool()
     progress = Progress(error, tolerance, (error <= tolerance) & ~any_jump)
-    age = (run.age + 1).masked_fill(_restarts(problem, run, ahead, state, jumped), 0)
-    return Run(state, _moving_part(run.state), age, damping, run.jumps + jumped), progress
+    opposed, reversed_ = _turns(problem, run, ahead, state)
+    restart = (
+        opposed
+        | reversed_
+        | torch.nn.functional.pad(jumped.amax(-1, keepdim=True), (0, 0, 0, 1)).bool()
+    )
+    # A precision that reverses without momentum has overshot by its own step.
+    zigzag = reversed_[:, -1:] & (run.age[:, -1:] < 2)
+    edge_damping = (run.edge_damping * torch.where(zigzag, 1.6, 0.93)).clamp(_EDGE_DAMPING, 1)
+    age = (run.age + 1).masked_fill(restart, 0)
+    return Run(
+        state, _moving_part(run.state), age, damping, edge_damping, run.jumps + jumped
+    ), progress
 
 
 def _moving_part(state: State) -> State:
@@ -142,8 +156,8 @@ def _tolerance(
     return (allowance + settings.tolerance).to(size.dtype)
 
 
-def _restarts(problem: Problem, run: Run, ahead: State, new: State, jumped: Tensor) -> Tensor:
-    """Where ``(K, q + 1, 1)`` an entry jumped, or the last move is opposed by the step or the move."""
+def _turns(problem: Problem, run: Run, ahead: State, new: State) -> Tensor:
+    """Whether the new move opposes the step within it, and the move before: ``(2, K, q + 1, 1)``."""
     design, scale = problem.design, new.precision.diagonal(0, 1, 2)[..., None]
 
     def agreement(field: str) -> Tensor:
@@ -152,7 +166,4 @@ def _restarts(problem: Problem, run: Run, ahead: State, new: State, jumped: Tens
 
     slopes = (agreement("coefficients") * design.spread).sum(-1, keepdim=True) / design.total
     pairs = (agreement("precision") / (scale * scale.mT)).sum((-2, -1), keepdim=True)
-    of_means = ((slopes + agreement("intercept")).amin(0) < 0) | jumped.amax(
-        -1, keepdim=True
-    ).bool()
-    return torch.cat([of_means, pairs.amin(0) < 0], 1)
+    return torch.cat([slopes + agreement("intercept"), pairs], 2) < 0

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .coefficient_step import coefficient_step
-from .e_step import Expectations
+from .e_step import Expectations, discount
 from .gradient_step import gradient_step
 from .problem import Problem, State
 
@@ -47,7 +47,7 @@ def mean_step(
     observed = (precision.diagonal(0, 1, 2)[..., None] - lost).clamp(min=0)
     damping = (_DAMPING_DECAY * damping).clamp(min=_MIN_DAMPING)
     for _ in range(_MAX_ATTEMPTS):
-        information = _damped_information(precision, missing, damping)
+        information = discount(precision, missing, damping)
         updated, score, error = state, expectations.score, torch.zeros_like(tolerance)
         if problem.further is not None:
             updated, error = gradient_step(problem, problem.further, state, score, information)
@@ -62,14 +62,6 @@ def mean_step(
         if not overshot.any():
             break
     return MeanStep(step.state, move, information, damping, step.jumped, error.maximum(step.error))
-
-
-def _damped_information(precision: Tensor, missing: Tensor, damping: Tensor) -> Tensor:
-    share = damping.sqrt()
-    information = precision - missing * (1 - share * share.mT)
-    # Monte Carlo error can overstate what is missing.
-    valid = torch.linalg.cholesky_ex(information - precision * (_MIN_DAMPING / 4)).info == 0
-    return torch.where(valid[:, None, None], information, precision)
 
 
 def _relative_curvature(

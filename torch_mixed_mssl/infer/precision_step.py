@@ -1,10 +1,15 @@
-"""The CM step for the precision matrix."""
+"""The CM step for the precision matrix: a graphical lasso on the expected residuals.
+
+Two binary outcomes may hold a hundredth of the information that EM's curvature assumes. So where
+latent values are missing, a step with the observed curvature is tried first.
+"""
 
 import torch
 from torch import Tensor
 
-from ..ops.glasso import Factored, graphical_lasso
+from ..ops.glasso import Factored, graphical_lasso, scoring_step
 from ..ops.lasso import largest
+from .e_step import Expectations, discount
 from .problem import Problem
 
 # Share of its initial error that a solve leaves. The next E step moves its target anyway.
@@ -17,14 +22,17 @@ def precision_step(
     current: Factored,
     eta: Tensor | None,
     residual: Tensor,
-    covariance: Tensor,
+    expectations: Expectations,
+    damping: Tensor,
     tolerance: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Raise the expected complete-data log posterior in the precision.
 
     Args:
         problem, current, eta: The problem, its precision ``(K, q, q)`` and slab weights.
-        residual, covariance: ``(K, q, n)`` and ``(K, q, q)``, from the E step.
+        residual: ``(K, q, n)``, the E step's, brought up to date with the mean.
+        expectations: The rest of the E step.
+        damping: ``(K, 1, 1)``. Below 1, a step counts on the observed information only.
         tolerance: ``(K, 1, 1)``, in standard errors.
 
     Returns:
@@ -35,7 +43,7 @@ def precision_step(
     design, unit_variance = problem.design, problem.observations.unit_variance
     total, residual = design.total.double(), residual.double()
     products = design.covariates.shards.sum((residual * design.weights) @ residual.mT)
-    scatter = covariance + (products + 2 * problem.diagonal_rate.diag_embed()) / total
+    scatter = expectations.covariance + (products + 2 * problem.diagonal_rate.diag_embed()) / total
 
     if problem.precision_prior is None or eta is None:
         variance = scatter.diagonal(0, 1, 2)
@@ -44,14 +52,29 @@ def precision_step(
         error = largest((current.precision - precision) * variance[..., None])
     else:
         penalty = problem.precision_prior.mixture(eta).penalty(current.precision) / total
-        solution, error = graphical_lasso(
-            (scatter + scatter.mT) / 2,
-            penalty + penalty.mT,
-            current,
-            unit_variance,
-            0.3 * tolerance / total.sqrt(),
-            _REDUCTION,
-            _MAX_NEWTON_STEPS,
-        )
-        precision = solution.precision
+        scatter, penalty = (scatter + scatter.mT) / 2, penalty + penalty.mT
+        scored = None
+        if expectations.covariance.any():
+            spread = _observed_spread(problem, current, expectations, damping)
+            scored, error = scoring_step(scatter, penalty, current, unit_variance, spread)
+        if scored is None or not scored.valid.all():
+            target = 0.3 * tolerance / total.sqrt()
+            solved, error = graphical_lasso(
+                scatter, penalty, current, unit_variance, target, _REDUCTION, _MAX_NEWTON_STEPS
+            )
+            scored = solved if scored is None else scored.otherwise(solved)
+        precision = scored.precision
     return precision, (error * (total / 2).sqrt()).to(tolerance.dtype)
+
+
+def _observed_spread(
+    problem: Problem, current: Factored, expectations: Expectations, damping: Tensor
+) -> Tensor:
+    """The covariance of ``E[z | y]``, raised to allow for outcomes that inform in the same rows."""
+    design, share = problem.design, expectations.observed_share
+    mean, root_mean_square = (
+        design.sum(share) / design.total,
+        (design.sum(share.square()) / design.total).sqrt(),
+    )
+    overlap = ((root_mean_square - mean) / (1 - mean)).nan_to_num(0.0).clamp(0, 1)
+    return discount(current.covariance, expectations.covariance, torch.maximum(damping, overlap))

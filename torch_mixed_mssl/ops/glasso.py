@@ -1,9 +1,9 @@
 """The graphical lasso with a penalty per entry, and with some variances held at 1.
 
 Minimises ``tr(S Omega) - log det Omega + sum(penalty * |Omega|)`` by proximal Newton steps.
-Rescaling rows and columns restores the unit variances after a step and keeps its zeros. The
-gradient is that of the objective *after* rescaling, so a point where it vanishes satisfies the
-optimality conditions of the constrained problem. docs/model.md has the derivation.
+Under the constraint, the other entries determine the diagonal of a unit-variance row. So a step
+moves only those, the diagonal follows to first order, and rescaling rows and columns removes
+what error is left while it keeps the zeros. docs/model.md has the derivation.
 """
 
 from typing import NamedTuple
@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .lasso import Quadratic, largest, solve_lasso, subgradient
+from .lasso import Quadratic, largest, solve_lasso, subgradient, violation
 
-# Weight on leaving the constraint's tangent space; Newton steps overshoot by at most 1 / this.
-_TANGENT_WEIGHT = 3.0
+# Largest relative change of the precision, in any direction, that a scoring step may make.
+_TRUSTED_CHANGE = 0.6
 
 
 class Factored(NamedTuple):
@@ -67,26 +67,50 @@ def graphical_lasso(
     Returns:
         The solution, and the size ``(K, 1, 1)`` of the subgradient at the start.
     """
-    current, objective = start, _objective(scatter, penalty, start)
-    gradient, error = _optimality(scatter, penalty, start, unit_variance)
-    initial_error, stiffness = error, torch.ones_like(error)
-    tolerance = torch.maximum(tolerance, reduction * error)
+    current, objective = (
+        _Linearized(scatter, penalty, start, unit_variance),
+        _objective(scatter, penalty, start),
+    )
+    initial_error, stiffness = current.error, torch.ones_like(current.error)
+    tolerance = torch.maximum(tolerance, reduction * initial_error)
+    rounds = [(6, min(scatter.shape[-1], 10)), (12, 10)]
     for _ in range(max_steps):
-        if (error <= tolerance).all():
+        if (current.error <= tolerance).all():
             break
-        model = _newton_model(current, gradient / stiffness, penalty / stiffness, unit_variance)
-        step = solve_lasso(model, tolerance, rounds=[(6, min(scatter.shape[-1], 10))])
-        trial = factorize(_symmetric_part(step.value), unit_variance)
+        point, root = current.point, stiffness.sqrt()
+        proposal, predicted = current.step(point.covariance * root, point.precision, rounds)
+        trial = factorize(proposal, unit_variance)
         trial_objective = _objective(scatter, penalty, trial)
         gain = objective - trial_objective + 1e-14 * (objective.abs() + scatter.shape[-1])
         accepted = trial.valid & (gain >= 0)
         # A stiffer model shortens the next step. Unlike a line search, it keeps zeros exact.
-        trusted = accepted & (gain >= -0.3 * stiffness * step.objective)
+        trusted = accepted & (gain >= 0.3 * predicted)
         stiffness = torch.where(trusted, (stiffness / 2).clamp(min=1), 3 * stiffness)
-        current = trial._replace(valid=accepted).otherwise(current)
         objective = torch.where(accepted, trial_objective, objective)
-        gradient, error = _optimality(scatter, penalty, current, unit_variance)
-    return current, initial_error
+        current = _Linearized(
+            scatter, penalty, trial._replace(valid=accepted).otherwise(point), unit_variance
+        )
+    return current.point, initial_error
+
+
+def scoring_step(
+    scatter: Tensor, penalty: Tensor, start: Factored, unit_variance: Tensor | None, spread: Tensor
+) -> tuple[Factored, Tensor]:
+    """One proximal step whose curvature is ``spread x spread``, in place of the covariance's.
+
+    It has the fixed points of :func:`graphical_lasso`, whose arguments and results it shares, but
+    no guarantee. The result is marked invalid where it has moved too far to be trusted.
+    """
+    current, rounds = (
+        _Linearized(scatter, penalty, start, unit_variance),
+        [(8, 8), (16, 10), (32, 10)],
+    )
+    precision, _ = current.step(spread, torch.linalg.inv_ex(spread).inverse, rounds)
+    relative = start.covariance @ (precision - start.precision)
+    # The fourth root of this trace bounds every eigenvalue of the relative change.
+    size = (relative @ relative).matrix_power(2).diagonal(0, -2, -1).sum(-1)[:, None, None]
+    trial = factorize(precision, unit_variance)
+    return trial._replace(valid=trial.valid & (size < _TRUSTED_CHANGE**4)), current.error
 
 
 def _objective(scatter: Tensor, penalty: Tensor, point: Factored) -> Tensor:
@@ -95,44 +119,61 @@ def _objective(scatter: Tensor, penalty: Tensor, point: Factored) -> Tensor:
     return terms.sum(-1)[:, None, None]
 
 
-def _optimality(
-    scatter: Tensor, penalty: Tensor, point: Factored, unit_variance: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """The gradient of the Lagrangian's smooth part, and the size of the least subgradient."""
-    precision, covariance = point.precision, point.covariance
-    gradient = scatter - covariance
-    if unit_variance is not None:
-        slack = 1 - (scatter * precision).addcmul(penalty, precision.abs()).sum(-1)
-        gradient = gradient.baddbmm(covariance * (slack * unit_variance)[:, None], covariance)
-    variance = covariance.diagonal(0, -2, -1)[..., None]
-    error = subgradient(precision, gradient, variance * variance.mT, penalty)
-    return gradient, largest(point.factor.mT @ error @ point.factor)
+class _Linearized:
+    """The problem about one feasible point, in the entries that are free to move.
 
+    Attributes:
+        error: ``(K, 1, 1)``, the size of the least subgradient, whitened.
+    """
 
-def _newton_model(
-    point: Factored, gradient: Tensor, penalty: Tensor, unit_variance: Tensor | None
-) -> Quadratic:
-    precision, covariance = point.precision, point.covariance
-    variance = covariance.diagonal(0, -2, -1)[..., None]
-    weight = None
-    if unit_variance is not None:
-        # The squared length of the rescaling that would undo a change in the unit variances.
-        length = precision * covariance + torch.ones_like(variance[..., 0]).diag_embed()
-        weight = length * (unit_variance[:, None] & unit_variance) * (_TANGENT_WEIGHT / 2)
+    def __init__(
+        self, scatter: Tensor, penalty: Tensor, point: Factored, unit_variance: Tensor | None
+    ) -> None:
+        self.point, self._penalty, self._response = point, penalty, None
+        if unit_variance is not None:
+            # A change d in the held diagonal entries moves their variances by -(Sigma * Sigma) d.
+            held = unit_variance[:, None] & unit_variance
+            coupling = point.covariance.square() * held + (~unit_variance).diag_embed()
+            self._response = torch.linalg.inv_ex(coupling).inverse * held
+            self._free = ~unit_variance.diag_embed()
+        self._gradient = self._reduce(scatter - point.covariance)
+        variance = point.covariance.diagonal(0, -2, -1)[..., None]
+        slope = subgradient(point.precision, self._gradient, variance * variance.mT, penalty)
+        self.error = largest(point.factor.mT @ slope @ point.factor)
 
-    def hessian(move: Tensor) -> Tensor:
-        image = torch.bmm(torch.bmm(covariance, move), covariance)
-        if weight is None:
-            return image
-        tension = torch.bmm(weight, image.diagonal(0, -2, -1)[..., None])
-        return image.baddbmm_(covariance, tension * covariance)
+    def step(
+        self, spread: Tensor, inverse: Tensor, rounds: list[tuple[int, int]]
+    ) -> tuple[Tensor, Tensor]:
+        """About minimise the model with Hessian ``spread x spread``; also return its gain."""
 
-    def preconditioner(residual: Tensor) -> Tensor:
-        return torch.bmm(torch.bmm(precision, residual), precision)
+        def hessian(move: Tensor) -> Tensor:
+            return self._reduce(torch.bmm(torch.bmm(spread, self._complete(move)), spread))
 
-    return Quadratic(precision, gradient, hessian, variance * variance.mT, penalty, preconditioner)
+        def preconditioner(residual: Tensor) -> Tensor:
+            direction = torch.bmm(torch.bmm(inverse, residual), inverse)
+            return direction if self._response is None else direction * self._free
 
+        start, variance = self.point.precision, spread.diagonal(0, -2, -1)[..., None]
+        diagonal = variance * variance.mT
+        model = Quadratic(start, self._gradient, hessian, diagonal, self._penalty, preconditioner)
+        error = largest(violation(start, self._gradient, diagonal, self._penalty))
+        solution = solve_lasso(model, 0.2 * error, rounds)
+        # Rounding can threshold an entry and spare its mirror image.
+        value = (solution.value + solution.value.mT) / 2 * (solution.value * solution.value.mT != 0)
+        return start + self._complete(value - start), -solution.objective
 
-def _symmetric_part(matrix: Tensor) -> Tensor:
-    # Rounding can threshold an entry and spare its mirror image.
-    return (matrix + matrix.mT) / 2 * (matrix * matrix.mT != 0)
+    def _complete(self, move: Tensor) -> Tensor:
+        """Add the change on the diagonal that keeps the unit variances, to first order."""
+        if self._response is None:
+            return move
+        covariance = self.point.covariance
+        drift = (torch.bmm(covariance, move) * covariance).sum(-1, keepdim=True)
+        return move - torch.bmm(self._response, drift)[..., 0].diag_embed()
+
+    def _reduce(self, gradient: Tensor) -> Tensor:
+        """The adjoint of ``_complete``. The multipliers are those of the Lagrangian."""
+        if self._response is None:
+            return gradient
+        covariance = self.point.covariance
+        multipliers = torch.bmm(self._response, gradient.diagonal(0, -2, -1)[..., None])
+        return gradient.baddbmm(covariance, multipliers * covariance, alpha=-1) * self._free
