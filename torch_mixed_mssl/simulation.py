@@ -23,7 +23,7 @@ class SimulatedData:
     Attributes:
         X, Y: ``(n, p)`` and ``(n, q)``.
         X_test, Y_test: The same, with ``n_test`` rows.
-        B, intercept, Omega: ``(p, q)``, ``(q,)`` and ``(q, q)``. An estimator's ``coef_`` is ``B.T``.
+        B, intercept, Omega: ``(p, q)``, ``(q,)`` and ``(q, q)``. ``coef_`` estimates ``B.T``.
         outcome_types: ``q`` names or links.
     """
 
@@ -146,7 +146,7 @@ def _random_tree(q: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _g_wishart(graph: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Three degrees of freedom and an identity scale, by Lenkoski's completion of a Wishart draw."""
+    """With 3 degrees of freedom and an identity scale, by completing a Wishart draw."""
     q = len(graph)
     target = np.linalg.inv(np.atleast_2d(stats.wishart(q + 2, np.eye(q)).rvs(random_state=rng)))
     covariance = target.copy()

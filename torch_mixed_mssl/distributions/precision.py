@@ -84,7 +84,7 @@ class DiagonalPrecision(_Precision):
 
 
 class SpikeSlabPrecision(_Precision):
-    """Spike-and-slab priors off the diagonal, exponential ones on it, on positive definite matrices.
+    """Positive definite matrices: spike-and-slab off the diagonal, and exponential on it.
 
     The event shape is ``(q, q)``. As in the paper, ``log_prob`` is not renormalised for the
     restriction to the support. ``sample`` runs a short Metropolis chain from a diagonal matrix:

@@ -100,6 +100,7 @@ class IndependentFits:
 
     def fit_without_covariates(self) -> tuple[Rung, Tensor]:
         """The fit with only unpenalised covariates, and the score's spread ``(K, q, 1)`` there."""
+        self.state = self.state._replace(theta=torch.full_like(self.state.theta, 1 / _FLAT))
         rung = self.fit(torch.full_like(self.scale[None], _FLAT), _LASSO_SLAB)
         self.scale = rung.noise
         return rung, (self.problem.design.total * self.second_moments()[1]).sqrt()
@@ -143,7 +144,7 @@ class IndependentFits:
         return spike_rate, slab_rate
 
     def second_moments(self) -> tuple[Tensor, Tensor]:
-        """Means ``(K, q, 1)`` over the training rows: the squared residual, and the share observed."""
+        """Training means ``(K, q, 1)`` of the squared residual, and of the share observed."""
         design, mean = self.problem.design, self.state.mean(self.problem)
         lower, upper = self.problem.observations.bounds(self.state.gaps, mean.dtype)
         scale = self.scale.to(mean.dtype)
@@ -157,7 +158,7 @@ class IndependentFits:
         return self.scale[:, 0].pow(-2).diag().expand_as(self.state.precision)
 
     def _residual_bounds(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Bounds ``(q, H)`` on the held-out residuals, or on the training ones if there are no folds."""
+        """Bounds ``(q, H)`` on the held-out residuals, or without folds on the training ones."""
         mean = self.state.mean(self.problem)
         lower, upper = self.problem.observations.bounds(self.state.gaps, torch.float64)
         if len(self.folds.rows) == 0:

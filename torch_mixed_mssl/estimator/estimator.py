@@ -62,6 +62,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         coef_, intercept_: ``(q, p)`` and ``(q,)``, on the latent scale.
         precision_, covariance_, partial_correlation_: ``(q, q)``, of the latent residuals.
         covariate_names_: The ``p`` columns of ``coef_``, after categories are encoded.
+        covariate_scale_: ``(p,)``, their standard deviations; 0 for one that was left out.
         outcome_names_, outcome_types_, outcome_labels_, links_: Lists of length ``q``. Labels are
             in the order of their levels, and None for an outcome without levels.
         penalties_: The :class:`Penalties` of the final fit.
@@ -164,7 +165,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict_labels(
         self, X: Any, *, given: Any = None, offset: Any = None, limits: Limits | None = None
     ) -> pd.DataFrame:
-        """An ``(n, q)`` frame: the likeliest label of an outcome that has them, or else its mean."""
+        """An ``(n, q)`` frame: each outcome's likeliest label, or else its mean."""
         predictor, rows = self._prepare(X, given, None, offset, limits)
         results = predictor.expect(predictor.probabilities, rows)
         columns = {
@@ -278,7 +279,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return report.summary(self._record, max_rows)
 
     def effects_table(self, include_zeros: bool = False) -> pd.DataFrame:
-        """A row for each selected effect: its coefficient, standardised size and slab probability."""
+        """A row for each selected effect: coefficient, standardised size and slab probability."""
         check_is_fitted(self)
         return report.effects_table(self._record, include_zeros)
 
@@ -317,6 +318,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.covariance_ = record.covariance()
         self.partial_correlation_ = report.partial_correlation(self.precision_)
         self.covariate_names_ = record.covariates.encoded_names
+        self.covariate_scale_ = np.nan_to_num(record.scaling.x_scale, posinf=0)
         self.outcome_names_, self.outcome_labels_ = record.outcomes.names, record.outcomes.labels
         self.links_, self.outcome_types_ = record.links, [type_name(link) for link in record.links]
         self.penalties_, self.path_, self.seed_ = record.penalties, record.path, record.seed

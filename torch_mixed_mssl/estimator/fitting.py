@@ -215,6 +215,6 @@ def _warn_of_separation(data: TrainingData, fit: Fit, names: Sequence[str]) -> N
             separated.append(name)
     if separated:
         warn(
-            f"the selected covariates separate outcomes {listing(separated)} perfectly, so only the "
-            "prior limits the size of their effects"
+            f"the selected covariates separate outcomes {listing(separated)} perfectly, so only "
+            "the prior limits the size of their effects"
         )

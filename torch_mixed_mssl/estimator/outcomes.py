@@ -139,9 +139,7 @@ def diagnose(schema: OutcomeSchema, outcomes: Tensor) -> None:
             f"outcomes {listing(rare)} vary in fewer than {_FEW} rows; their effects are unreliable"
         )
     if copies:
-        warn(
-            f"duplicated outcomes, whose correlation only the prior keeps below 1: {', '.join(copies)}"
-        )
+        warn(f"duplicated outcomes, which only the prior keeps apart: {', '.join(copies)}")
 
 
 def _declared_links(outcome_types: OutcomeTypes, names: list[str]) -> list[Link | None]:
@@ -206,8 +204,8 @@ def _from_labels(column: pd.Series, where: str, link: Link | None) -> tuple[Link
     ):
         return Ordinal(len(labels)), labels
     raise ValueError(
-        f"{where} has the labels {listing(labels, 8)}. A binary outcome has two, and an ordinal one "
-        "needs its order: declare them with pandas.Categorical(values, categories, ordered=True)."
+        f"{where} has the labels {listing(labels, 8)}. A binary outcome has two, and an ordinal "
+        "one needs its order: declare them with pandas.Categorical(values, categories, ordered=True)."
     )
 
 

@@ -45,7 +45,7 @@ class Predictor:
         self.scale = self.covariance.diagonal().sqrt()
 
     def chunks(self, rows: Rows, row_cost: int = 1) -> Iterator[Chunk]:
-        """The rows with their latent means; ``row_cost`` is the work a row and outcome will take."""
+        """The rows with their latent means; ``row_cost`` is the work a row and outcome."""
         record, (q, p) = self.record, self.coef.shape
         rows = dataclasses.replace(rows, X=record.covariates.match(rows.X))
         for part in rows.chunks(max(1, _CHUNK_ELEMENTS // (p + q * row_cost))):
@@ -109,7 +109,7 @@ class Predictor:
         return torch.cat(parts).cpu().numpy()
 
     def marginal_effects(self, rows: Rows) -> np.ndarray:
-        """``(q, p)``: the mean slope of each expected outcome, or its mean jump for an indicator."""
+        """``(q, p)``: the mean slope of each expected outcome, or its jump for an indicator."""
         record, total = self.record, torch.zeros_like(self.coef)
         sources = torch.tensor(record.covariates.sources, device=self.device)
         for chunk in self.chunks(rows, 16):

@@ -101,7 +101,7 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 
 
 def repeated_columns(X: Tensor, preferred: Sequence[int]) -> dict[int, int]:
-    """Map each column of a standardised ``X`` that repeats another, up to sign, to the one to keep."""
+    """Map each column of standardised ``X`` that repeats another, up to sign, to that one."""
     probes = torch.randn(len(X), 2, generator=torch.Generator().manual_seed(0)).to(X)
     keys = to_numpy(probes.mT @ X / len(X) ** 0.5)
     keys *= np.sign(keys[0])

@@ -32,7 +32,7 @@ _RECORDS = {
 
 
 def save(path: str | os.PathLike[str], params: dict[str, Any], record: Record) -> None:
-    """Write a new file beside ``path`` and rename it, so that a failure leaves the old one whole."""
+    """Write a new file beside ``path`` and rename it, so a failure leaves the old one."""
     arrays: dict[str, np.ndarray] = {}
     encoded = {}
     for name, value in params.items():

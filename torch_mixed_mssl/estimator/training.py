@@ -48,7 +48,7 @@ class TrainingData:
         return {"X": self.X, "Y": self.Y, "offset": self.offset, "weights": self.weights}
 
     def model(self, prior: Prior, rates: Rates | None = None) -> MixedOutcomeModel:
-        """The program at the last rung of ``rates``, or at arbitrary rates for a search to replace."""
+        """The program at the last rung of ``rates``, or at placeholders for a search."""
         lambda0, lambda1, xi0, xi1, diagonal = (
             (2.0, 1.0, 2.0, 1.0, 1.0)
             if rates is None

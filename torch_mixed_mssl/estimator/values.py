@@ -81,8 +81,8 @@ def to_codes(column: pd.Series, labels: Sequence[Label], where: str) -> np.ndarr
         if _key(value) not in positions:
             value = value.item() if isinstance(value, np.generic) else value
             raise ValueError(
-                f"{where} holds {value!r}, which is not among its labels {list(labels)[:20]}. To allow "
-                "a label that the training rows lack, declare it in a pandas Categorical."
+                f"{where} holds {value!r}, which is not among its labels {list(labels)[:20]}. "
+                "To allow a label that the training rows lack, declare it in a pandas Categorical."
             )
     return np.array([*(positions[_key(value)] for value in distinct), np.nan])[codes]
 

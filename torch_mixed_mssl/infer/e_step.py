@@ -11,8 +11,8 @@ from ..ops import samplers
 from ..ops.normal import StandardInterval
 from .problem import Problem, State
 
-MAX_CHAINS = 16
 _BURN_IN = 4
+_CHAIN_ELEMENTS = 2**22
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,11 @@ SAMPLERS = {
     "gibbs": Sampler(samplers.gibbs, num_draws=32, replays=True),
     "liness": Sampler(samplers.liness, num_draws=1024, replays=False),
 }
+
+
+def num_chains_for(num_latent_values: int) -> int:
+    """Many chains save operations on small data, and few save memory on large."""
+    return next((c for c in (16, 8) if c * num_latent_values <= _CHAIN_ELEMENTS), 4)
 
 
 class Sampling(NamedTuple):

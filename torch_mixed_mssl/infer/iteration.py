@@ -157,7 +157,7 @@ def _tolerance(
 
 
 def _turns(problem: Problem, run: Run, ahead: State, new: State) -> Tensor:
-    """Whether the new move opposes the step within it, and the move before: ``(2, K, q + 1, 1)``."""
+    """Whether the move opposes the step within it, and the move before: ``(2, K, q + 1, 1)``."""
     design, scale = problem.design, new.precision.diagonal(0, 1, 2)[..., None]
 
     def agreement(field: str) -> Tensor:

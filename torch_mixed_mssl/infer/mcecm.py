@@ -280,8 +280,8 @@ def _run_batches(tasks: Sequence[tuple[Any, ...]], n_jobs: int | None) -> Iterab
 def _warn_unless_converged(solution: Solution, what: str, stacklevel: int = 3) -> None:
     if solution.saturated.any():
         message = (
-            f"{what} has no mode: an outcome can be fitted exactly, and the prior on the precision's "
-            "diagonal is flat. Raise lambda0 or the diagonal penalty."
+            f"{what} has no mode: an outcome can be fitted exactly, and the prior on the "
+            "precision's diagonal is flat. Raise lambda0 or the diagonal penalty."
         )
     elif not solution.converged.all():
         lines = solution.history[0]

@@ -67,7 +67,7 @@ def mean_step(
 def _relative_curvature(
     problem: Problem, expectations: Expectations, move: Tensor, precision: Tensor
 ) -> Tensor:
-    """The information in the rows that ``move`` bears on, relative to the average: ``(K, q, 1)``."""
+    """The information in the rows that ``move`` bears on, over the average: ``(K, q, 1)``."""
     design, share = problem.design, expectations.observed_share
     # A row that is pushed towards its bound becomes more informative on the way.
     scale = precision.diagonal(0, 1, 2)[..., None].sqrt().to(move.dtype)

@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 
 from .design import keeps_gram
-from .e_step import MAX_CHAINS
+from .e_step import num_chains_for
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
@@ -27,7 +27,7 @@ def require_memory(
     batch: int = 1,
 ) -> None:
     """Raise a ``MemoryError`` if a batch of fits cannot fit on ``device``."""
-    member = bytes_per_member(n, p, q, num_latent, dtype.itemsize, MAX_CHAINS)
+    member = bytes_per_member(n, p, q, num_latent, dtype.itemsize, num_chains_for(n * num_latent))
     needed = n * p * dtype.itemsize + batch * member
     require_bytes(needed, device, f"a fit with n={n:,}, p={p:,} and q={q:,}")
 
@@ -37,8 +37,8 @@ def require_bytes(needed: int, device: torch.device, what: str) -> None:
     capacity = _capacity(device)
     if capacity is not None and needed > capacity:
         raise MemoryError(
-            f"{what} needs about {needed / 1e9:,.1f} GB, but {device} has {capacity / 1e9:,.1f} GB. "
-            "Use float32, less data, or a process group that shares the rows."
+            f"{what} needs about {needed / 1e9:,.1f} GB, but {device} has "
+            f"{capacity / 1e9:,.1f} GB. Use float32, less data, or a process group that shares the rows."
         )
 
 

@@ -58,7 +58,7 @@ def explore(
 
 
 def _best_neighbour(batch: Problem, points: list[Point], known: list[Point], pool: _Start) -> State:
-    """For each point, the start with the highest posterior there. The pool's first is the cold one."""
+    """Each point's start: the highest posterior there. The pool's first is the cold start."""
     place = {point: index for index, point in enumerate(known, 1)}
     choices = torch.tensor(
         [[place.get((i - up, j - left), 0) for i, j in points] for up, left in _NEIGHBOURS],

@@ -205,7 +205,7 @@ class Reading:
     def _read_slab_weights(
         self, owner: str, role: str, original: Tensor, matrix: Tensor
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The distinct weights ``(G,)``, each entry's index among them, and their Beta ``(2, G)``."""
+        """The weights ``(G,)``, each entry's index among them, and their Beta ``(2, G)``."""
         sources = self._depends.of(original)
         if not sources:
             index = torch.arange(matrix.numel(), device=matrix.device).view_as(matrix)

@@ -77,5 +77,5 @@ class Draws:
     converged: Tensor = field(repr=False)
 
     def by_chain(self) -> dict[str, np.ndarray]:
-        """The values as arrays with ``(chain, draw)`` in front, as ``arviz.from_dict`` takes them."""
+        """The values as arrays with ``(chain, draw)`` in front, as ArviZ takes them."""
         return {name: value[None].cpu().numpy() for name, value in self.values.items()}

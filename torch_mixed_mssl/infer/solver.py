@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from .batch import concatenate, repeat, select
-from .e_step import MAX_CHAINS, SAMPLERS, Sampling
+from .e_step import SAMPLERS, Sampling, num_chains_for
 from .iteration import Progress, Run, Settings, iterate
 from .problem import Problem, State
 
 HISTORY_FIELDS = ("error", "tolerance", "num_effects", "num_edges")
 # The first pass only has to find the right mode, so it is rough and takes few draws.
-_ROUGH_TOLERANCE = 0.05
+_ROUGH_TOLERANCE, _ROUGH_DRAWS = 0.05, 8
 # Fresh random numbers never let the error settle, so it has to stay within the noise for a while.
 _PATIENCE = 8
 # Effects per row beyond which a small residual variance is the start of a collapse.
@@ -46,8 +46,10 @@ class Options:
         """How to iterate ``problem``, in the first or the final pass."""
         sampler = SAMPLERS[self.sampler]
         num_draws = self.num_draws or sampler.num_draws
-        num_chains = min(MAX_CHAINS, num_draws // 2 * 2)
-        num_moves = math.ceil(num_draws / num_chains / (4 if rough else 1))
+        num_draws = min(num_draws, max(num_draws // 4, _ROUGH_DRAWS)) if rough else num_draws
+        size = len(problem.observations.latent) * problem.observations.lower.shape[1]
+        num_chains = min(num_chains_for(size), (self.num_draws or sampler.num_draws) // 2 * 2)
+        num_moves = math.ceil(num_draws / num_chains)
         seed = self.seed + problem.design.covariates.shards.rank
         generator = torch.Generator(problem.design.weights.device).manual_seed(seed)
         source = (lambda: generator.manual_seed(seed)) if sampler.replays else (lambda: generator)

@@ -94,7 +94,7 @@ class _Substitute(Messenger):
 
 
 def unwrap(distribution: Any) -> tuple[Any, Tensor | bool]:
-    """The distribution inside ``to_event``, ``mask`` and ``expand``, and the mask met on the way."""
+    """The distribution inside ``to_event``, ``mask`` and ``expand``, and its mask."""
     mask: Tensor | bool = True
     wrappers = (Independent, dist.MaskedDistribution, dist.torch_distribution.ExpandedDistribution)
     while isinstance(distribution, wrappers):
