@@ -1,6 +1,7 @@
 """Methods that fit each outcome on its own. Each returns coefficients (q, p) and predictions."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -37,10 +38,8 @@ def separate_lasso(
 
 
 def separate_spike_and_slab(
-    X: np.ndarray, Y: np.ndarray, X_test: np.ndarray
+    X: np.ndarray, Y: np.ndarray, X_test: np.ndarray, settings: dict[str, Any]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The paper's sepSSL: a slab of rate 1, and the last of a ladder of spikes that ends at n."""
-    ladder = np.geomspace(np.sqrt(len(X)), len(X), 5)
-    options = {"lambda0": ladder, "outcome_scale": "marginal", "diagonal_penalty": len(X) / 10}
-    fits = [estimator(diagonal=True, **options).fit(X, y) for y in Y.T]
+    """The paper's sepSSL: a spike-and-slab fit of each outcome, here under the given settings."""
+    fits = [estimator(**settings).fit(X, y) for y in Y.T]
     return np.array([fit.coef_ for fit in fits]), np.array([fit.predict(X_test) for fit in fits]).T

@@ -5,6 +5,7 @@ import itertools
 import json
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,7 @@ JOINT: dict[str, Callable[[int, str], dict[str, Any]]] = {
     "authors' setting": authors_setting,
     "stated ladders": stated_ladders,
 }
-SEPARATE = {"sepSSL": separate_spike_and_slab, "sepglm": separate_lasso}
+SEPARATE = ("sepSSL", "sepglm")
 
 
 def run(n: int, signal: str, structure: str, repeat: int, method: str) -> dict[str, Any]:
@@ -57,7 +58,9 @@ def run(n: int, signal: str, structure: str, repeat: int, method: str) -> dict[s
         row |= {f"Omega {rate}": value for rate, value in zip(RATES, edges, strict=True)}
         row["converged"] = float(fit.converged_)
     else:
-        (coef, predicted), seconds = timed(lambda: SEPARATE[method](X, data.Y, data.X_test))
+        spike_and_slab = partial(separate_spike_and_slab, settings=authors_setting(n, signal))
+        baseline = spike_and_slab if method == "sepSSL" else separate_lasso
+        (coef, predicted), seconds = timed(lambda: baseline(X, data.Y, data.X_test))
     errors = (predicted - data.Y_test)[:, : q // 2] / data.Y[:, : q // 2].std(0)
     return (
         dict(zip(SCENARIO, (n, signal, structure), strict=True))

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pyro
 import torch
-from pyro.infer import MCMC, NUTS, init_to_value
+from pyro.infer import MCMC, NUTS
+from pyro.infer.autoguide import init_to_value
 
 from torch_mixed_mssl import MCECM, MixedOutcomeModel
 from torch_mixed_mssl.simulation import simulate

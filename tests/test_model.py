@@ -7,8 +7,8 @@ import pytest
 import torch
 from pyro import poutine
 from pyro.contrib.autoname import scope
-from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, init_to_value
-from pyro.infer.autoguide import AutoDelta, AutoNormal
+from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
+from pyro.infer.autoguide import AutoDelta, AutoNormal, init_to_value
 from scipy import stats
 
 from tests.helpers import PENALTIES, log_joint, small_problem

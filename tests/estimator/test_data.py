@@ -211,5 +211,5 @@ def test_more_outcomes_than_rows():
 def test_a_level_that_the_training_rows_lack_stays_possible(frames, absent):
     X, y = frames[0], frames[1].stage
     fit = MixedMSSL(random_state=0).fit(X[y != absent], y[y != absent])
-    assert 0 < fit.predict_probabilities(X)["stage"][absent].mean() < 0.02
+    assert 0 < fit.predict_probabilities(X[y != absent])["stage"][absent].mean() < 0.01
     assert np.isfinite(fit.log_likelihood(X, y)).all()

@@ -26,8 +26,8 @@ def test_simulation_agrees_with_means_probabilities_and_intervals(fitted, frames
 def test_conditional_prediction_agrees_with_rejection_sampling(fitted, frames):
     X = frames[0][:1]
     draws = fitted.sample(X, 200_000, random_state=0)[:, 0]
-    kept = draws[(draws[:, 1] == 1) & (draws[:, 2] == 1)]
-    predicted = fitted.predict(X, given=pd.DataFrame({"stage": ["mid"], "sick": ["yes"]}))[0]
+    kept = draws[(draws[:, 1] == 1) & (draws[:, 2] == 2)]
+    predicted = fitted.predict(X, given=pd.DataFrame({"stage": ["high"], "sick": ["yes"]}))[0]
     assert (abs(predicted - kept.mean(0)) <= 5 * kept.std(0) / len(kept) ** 0.5).all()
     assert abs(predicted[0] - fitted.predict(X)[0, 0]) > 0.5
 

@@ -31,7 +31,9 @@ def main(folder, rank):
 
     def attempt(name, model, X, Y):
         try:
-            results[name] = MCECM(model, process_group=distributed.group.WORLD).fit(X, Y).values
+            results[name] = (
+                MCECM(model, num_draws=256, process_group=distributed.group.WORLD).fit(X, Y).values
+            )
         except (ValueError, RuntimeError) as error:
             results[name] = str(error)
         torch.save(results, folder / f"{rank}.pt")

@@ -41,7 +41,7 @@ def test_draws_do_not_depend_on_the_workers():
 
     expected = draw()
     torch.testing.assert_close(draw(n_jobs=2), expected)
-    cluster = {"processes": False, "n_workers": 2, "threads_per_worker": 1, "host": "localhost"}
+    cluster = {"processes": False, "n_workers": 2, "threads_per_worker": 1}
     with Client(dashboard_address=None, **cluster), joblib.parallel_config("dask"):
         torch.testing.assert_close(draw(n_jobs=2), expected)
 

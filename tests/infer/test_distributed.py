@@ -33,7 +33,7 @@ def ranks(tmp_path_factory):
 )
 def test_two_ranks_give_the_fit_of_one(ranks, name, tolerance):
     model, X, Y = small_problem(**PROBLEMS[name])
-    expected = MCECM(model, seed=0).fit(X, Y).values
+    expected = MCECM(model, seed=0, num_draws=256).fit(X, Y).values
     torch.testing.assert_close(ranks[0][name], ranks[1][name], atol=0, rtol=0)
     torch.testing.assert_close(ranks[0][name], expected, atol=tolerance, rtol=0)
     assert torch.equal(ranks[0][name]["B"] != 0, expected["B"] != 0)

@@ -229,6 +229,6 @@ def test_bad_options_are_named():
 
 
 def test_a_problem_too_large_for_memory_is_refused_at_once():
-    X = torch.zeros(1, 1).expand(2_000, 10**9)
+    X = torch.zeros(1, 1).expand(2_000, 10**11)
     with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GB"):
         fit(MixedOutcomeModel(["binary"], **PENALTIES), X, torch.zeros(2_000, 1))

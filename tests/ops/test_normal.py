@@ -20,7 +20,7 @@ def by_quadrature(lower, upper):
     reach = 12 / max(abs(mode) / 4, 1)
     ends = max(lower - mode, -reach), min(upper - mode, reach)
     mass, first, second = (
-        integrate.quad(lambda t, k=k: t**k * np.exp(-t * (mode + t / 2)), *ends, epsabs=1e-14)[0]
+        integrate.quad(lambda t, k=k: t**k * np.exp(-t * (mode + t / 2)), *ends, epsabs=1e-12)[0]
         for k in range(3)
     )
     shift = first / mass

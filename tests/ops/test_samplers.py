@@ -54,7 +54,7 @@ def test_draws_and_moments_match_quadrature(kernel, name, dtype, device):
     draws = chains[0].flatten(1).double().cpu().numpy()
     assert (abs(draws.mean(1) - mean) < error).all()
     assert (abs(draws.std(1) - np.sqrt(covariance.diagonal())) < 1.5 * error).all()
-    score, cross = moments.score[0].mean(-1).cpu(), moments.cross[0].cpu()
+    score, cross = moments.score[0].mean(-1).cpu().numpy(), moments.cross[0].cpu()
     assert (abs(np.linalg.solve(PRECISION, score) - mean) < 2 * error.max()).all()
     second = PRECISION @ (covariance + np.outer(mean, mean))
     np.testing.assert_allclose(cross, second, atol=0.05, rtol=1e-3)

@@ -105,9 +105,9 @@ class LatentGaussian(_Observed):
 class LatentRegression(_Observed):
     """A :class:`LatentGaussian` with ``loc = intercept + design @ coefficients + offset``.
 
-    This is the observed site that ``MCECM`` fits. The last batch dimension is the ``n`` rows, and
-    the batch shapes of the other arguments broadcast against it, as those of sites outside the
-    plate of rows do.
+    This is the observed site that ``MCECM`` fits. The last batch dimension is the ``n`` rows, which
+    share the coefficients, the precision and the intercept. Batch dimensions of those come before
+    the rows, whether or not they end in a 1 for them.
 
     Args:
         design: ``(n, p)``.
@@ -136,6 +136,14 @@ class LatentRegression(_Observed):
                 "design must have shape (n, p) and coefficients (..., p, q); "
                 f"got {tuple(design.shape)} and {tuple(coefficients.shape)}"
             )
+        # Predictive(parallel=True) leaves that 1 out for sites that have event dimensions.
+        if intercept is not None and intercept.shape[:-1] == coefficients.shape[:-2]:
+            intercept = _before_rows(intercept, 1)
+        coefficients, precision_matrix = (
+            _before_rows(coefficients, 2),
+            _before_rows(precision_matrix, 2),
+        )
+        links = [_gaps_before_rows(link) for link in columns.as_links(links)]
         self.design, self.coefficients = design, coefficients
         self.intercept, self.offset = intercept, offset
         shape = torch.broadcast_shapes(
@@ -151,11 +159,21 @@ class LatentRegression(_Observed):
     @property
     def loc(self) -> Tensor:  # type: ignore[override]
         """``(..., n, q)``, the latent mean."""
-        if self.coefficients.shape[-3:-2] in ((), (1,)):
-            loc = self.design @ self.coefficients
-            loc = loc.squeeze(-3) if loc.dim() > 2 else loc
-        else:
-            loc = (self.design[:, None] @ self.coefficients).squeeze(-2)
+        loc = self.design @ self.coefficients
+        loc = loc.squeeze(-3) if loc.dim() > 2 else loc
         for term in (self.intercept, self.offset):
             loc = loc if term is None else loc + term
         return loc
+
+
+def _before_rows(parameter: Tensor, event_dim: int) -> Tensor:
+    """Give a batch of parameters a last batch dimension of 1, unless it has one."""
+    if parameter.shape[: parameter.dim() - event_dim][-1:] in ((), (1,)):
+        return parameter
+    return parameter.unsqueeze(-1 - event_dim)
+
+
+def _gaps_before_rows(link: Link) -> Link:
+    if isinstance(link, KnotLink) and link.gaps.dim() > 1:
+        return link.with_gaps(_before_rows(link.gaps, 1))
+    return link

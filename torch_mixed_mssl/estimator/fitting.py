@@ -26,9 +26,10 @@ from .tables import listing, warn
 from .training import TrainingData, penalties_of
 from .tuning import Request, Tuner, Tuning
 
-# Latent draws a row, and the tolerance in standard errors, while penalties are compared.
+# Fits that only serve to compare penalties can be rough.
 _SEARCH_DRAWS = 8
 _SEARCH_TOLERANCE = 0.1
+_SEARCH_ITERATIONS = 100
 
 
 def fit_record(params: dict[str, Any], rows: Rows) -> Record:
@@ -71,7 +72,12 @@ def fit_record(params: dict[str, Any], rows: Rows) -> Record:
         program = Program(Call(data.model(prior), (), data.arguments))
         request, folds = _request(settings, scaling, device), Folds.of(splits, data.weights)
         kinds = [type(link) for link in links]
-        quick = dataclasses.replace(options, num_draws=_SEARCH_DRAWS, tolerance=_SEARCH_TOLERANCE)
+        quick = dataclasses.replace(
+            options,
+            num_draws=_SEARCH_DRAWS,
+            tolerance=_SEARCH_TOLERANCE,
+            max_iterations=_SEARCH_ITERATIONS,
+        )
         tuning = Tuner(program, request, folds, kinds, quick, bar.update).tune()
     del program  # its Gram matrix may be large
     fit, grid = _final_fit(data, prior, tuning, options, params)

@@ -205,7 +205,7 @@ def _from_labels(column: pd.Series, where: str, link: Link | None) -> tuple[Link
         return Ordinal(len(labels)), labels
     raise ValueError(
         f"{where} has the labels {listing(labels, 8)}. A binary outcome has two, and an ordinal "
-        "one needs its order: declare them with pandas.Categorical(values, categories, ordered=True)."
+        "one needs its order: use pandas.Categorical(values, categories, ordered=True)."
     )
 
 

@@ -96,7 +96,7 @@ def e_step(problem: Problem, state: State, sampling: Sampling) -> Expectations:
         if observations.knots is not None:
             middle = (target.lower + target.upper) / 2
             widening = torch.where(middle.isfinite(), 1 + middle * score - product, 0)
-            widening = torch.zeros_like(residual).index_copy(1, latent, widening.clamp(0, 1))
+            widening = torch.zeros_like(residual).index_copy(1, latent, widening.clamp(min=0))
 
     averages = design.covariates.shards.sum(torch.cat([covariance, noise], -1)) / design.total
     noise = averages[:, :, -1:].amax(1, keepdim=True).sqrt()

@@ -20,6 +20,8 @@ from .problem import Problem, State
 # Quadratic surrogates can disagree about an entry near its threshold. It then stays where it is.
 _MAX_JUMPS = 4
 _EDGE_DAMPING = 0.1
+# Each time this many iterations bring no new best error, the accelerations are turned down.
+_STALL = 12
 
 
 class Settings(NamedTuple):
@@ -28,6 +30,28 @@ class Settings(NamedTuple):
     noise_allowance: float  # Monte Carlo errors that are added to the tolerance
     weight_floor: float  # least number of entries that a slab weight stands for
     momentum: bool
+
+
+class Watch(NamedTuple):
+    """Notices cycles, which slowly mixing chains can cause; each ``(K, 1, 1)``."""
+
+    best_error: Tensor
+    idle: Tensor  # iterations since that error
+    stalls: Tensor
+
+    def after(self, error: Tensor, any_jump: Tensor) -> "Watch":
+        stalled = self.idle >= _STALL
+        fresh = (error < 0.9 * self.best_error) | any_jump | stalled
+        best_error = torch.where(fresh, error, self.best_error)
+        return Watch(best_error, (self.idle + 1) * ~fresh, self.stalls + stalled)
+
+    @property
+    def least_damping(self) -> Tensor:
+        return (0.05 * (2**self.stalls - 1)).clamp(max=1).double()
+
+    @property
+    def momentum(self) -> Tensor:
+        return (1.4 - 0.1 * self.stalls).clamp(0.5, 1)
 
 
 class Run(NamedTuple):
@@ -39,6 +63,7 @@ class Run(NamedTuple):
     damping: Tensor  # (K, q, 1): 1 is plain EM
     edge_damping: Tensor  # (K, 1, 1): the same for the precision
     jumps: Tensor  # (K, q, p)
+    watch: Watch
 
     @classmethod
     def start(cls, state: State) -> "Run":
@@ -50,6 +75,7 @@ class Run(NamedTuple):
             damping=column.double(),
             edge_damping=column[:, :1].double() + _EDGE_DAMPING,
             jumps=torch.zeros_like(coefficients, dtype=torch.uint8),
+            watch=Watch(column[:, :1] + torch.inf, column[:, :1], column[:, :1]),
         )
 
 
@@ -107,10 +133,9 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
     # A precision that reverses without momentum has overshot by its own step.
     zigzag = reversed_[:, -1:] & (run.age[:, -1:] < 2)
     edge_damping = (run.edge_damping * torch.where(zigzag, 1.6, 0.93)).clamp(_EDGE_DAMPING, 1)
-    age = (run.age + 1).masked_fill(restart, 0)
-    return Run(
-        state, _moving_part(run.state), age, damping, edge_damping, run.jumps + jumped
-    ), progress
+    age, watch = (run.age + 1).masked_fill(restart, 0), run.watch.after(error, any_jump)
+    dampings = (value.maximum(watch.least_damping) for value in (damping, edge_damping))
+    return Run(state, _moving_part(run.state), age, *dampings, run.jumps + jumped, watch), progress
 
 
 def _moving_part(state: State) -> State:
@@ -121,7 +146,7 @@ def _extrapolate(problem: Problem, run: Run, momentum: bool) -> tuple[State, Fac
     state, previous = run.state, run.previous
     if not momentum:
         return state, factorize(state.precision)
-    weights = -(run.age - 1).clamp(min=0) / (run.age + 2)
+    weights = -(run.age - 1).clamp(min=0) / (run.age + 2) * run.watch.momentum
     weight = weights[:, :-1]
     if problem.diagonal_rate is None:
         factored = factorize(state.precision)

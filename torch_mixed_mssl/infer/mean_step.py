@@ -45,7 +45,7 @@ def mean_step(
     missing = precision @ expectations.covariance @ precision
     lost = missing.diagonal(0, 1, 2)[..., None]
     observed = (precision.diagonal(0, 1, 2)[..., None] - lost).clamp(min=0)
-    damping = (_DAMPING_DECAY * damping).clamp(min=_MIN_DAMPING)
+    damping = damping.clamp(min=_MIN_DAMPING)
     for _ in range(_MAX_ATTEMPTS):
         information = discount(precision, missing, damping)
         updated, score, error = state, expectations.score, torch.zeros_like(tolerance)
@@ -61,6 +61,7 @@ def mean_step(
         damping = torch.maximum(damping, needed)
         if not overshot.any():
             break
+    damping = _DAMPING_DECAY * damping
     return MeanStep(step.state, move, information, damping, step.jumped, error.maximum(step.error))
 
 

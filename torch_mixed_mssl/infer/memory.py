@@ -38,7 +38,7 @@ def require_bytes(needed: int, device: torch.device, what: str) -> None:
     if capacity is not None and needed > capacity:
         raise MemoryError(
             f"{what} needs about {needed / 1e9:,.1f} GB, but {device} has "
-            f"{capacity / 1e9:,.1f} GB. Use float32, less data, or a process group that shares the rows."
+            f"{capacity / 1e9:,.1f} GB. Use float32, less data, or several processes."
         )
 
 

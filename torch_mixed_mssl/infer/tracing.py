@@ -14,7 +14,9 @@ from torch import Tensor
 from torch.distributions import Independent, transform_to
 
 from ..distributions import LatentGaussian, LatentRegression, UnitVariancePrecision
+from .memory import require_bytes
 
+_COPIES = 20  # of a site's value, that a fit holds at once
 Site = Any  # one of Pyro's messages
 
 
@@ -68,6 +70,9 @@ class _Substitute(Messenger):
         """A point in the support, as a leaf whose uses autograd can follow."""
         base, support = unwrap(distribution)[0], distribution.support
         shape = distribution.batch_shape + distribution.event_shape
+        require_bytes(
+            _COPIES * shape.numel() * self.like.element_size(), self.like.device, f"site {name!r}"
+        )
         if isinstance(base.support, UnitVariancePrecision):
             value = torch.ones_like(base.diagonal_rate).diag_embed().expand(shape)
         elif beta_parameters(base) is not None:

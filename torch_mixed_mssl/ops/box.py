@@ -61,7 +61,8 @@ def log_likelihood(
     for chunk in _chunks(lower, upper, loc, covariance, shape, num_points):
         size = chunk.lower.shape[-1]
         factor = chunk.factor[:, :size, :size]
-        if size <= 1:
+        # Independent intervals factorise, unless the gradient in their correlation is wanted.
+        if size <= 1 or not (factor.requires_grad or factor.tril(-1).any()):
             scale = factor.diagonal(dim1=-2, dim2=-1)
             log_box = log_mass(chunk.lower / scale, chunk.upper / scale).sum(-1)
         elif size == 2:
