@@ -1,24 +1,21 @@
 """Real data: five-fold figures beside separate fits, and what is selected."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyro
 import pyro.distributions as dist
-import statsmodels.api as sm
 import torch
-from scipy import optimize, stats
+from scipy import stats
 from torch import Tensor
 
 from torch_mixed_mssl import MCECM
 from torch_mixed_mssl.distributions import LatentRegression, SpikeSlabLaplace, SpikeSlabPrecision
 
 from . import datasets
-from .baselines import separate_lasso
+from .baselines import count_regressions, separate_lasso
 from .common import estimator, mean_auc, print_table, run_parts
 
 # The markers that the paper takes as the gold standard.
@@ -123,40 +120,7 @@ def birds(options: Namespace) -> None:
     )
 
 
-def count_regressions(
-    X: np.ndarray, y: np.ndarray, X_test: np.ndarray, y_test: np.ndarray, ridge: float
-) -> np.ndarray:
-    """Mean held-out log likelihood of Poisson and negative-binomial regressions of one outcome."""
-    scale = X.std(0) + 1e-12
-    X, X_test = (
-        np.c_[np.ones(len(part)), (part - X.mean(0)) / scale * (scale > 1e-9)]
-        for part in (X, X_test)
-    )
-    penalty = np.r_[0, np.full(X.shape[1] - 1, ridge)]
-
-    def fit(model: Any, start: np.ndarray) -> np.ndarray:
-        rates = np.pad(penalty, (0, len(start) - len(penalty)))
-        return optimize.minimize(
-            lambda b: (rates @ b**2 / 2 - model.loglike(b), rates * b - model.score(b)),
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[(-20, 20)] * len(penalty) + [(1e-4, 100)] * (len(start) - len(penalty)),
-        ).x
-
-    poisson = fit(sm.Poisson(y, X), np.r_[np.log(y.mean() + 0.01), np.zeros(X.shape[1] - 1)])
-    *slopes, dispersion = fit(sm.NegativeBinomial(y, X), np.r_[poisson, 1])
-    spread = stats.nbinom(1 / dispersion, 1 / (1 + dispersion * np.exp(X_test @ slopes)))
-    return np.array(
-        [
-            stats.poisson(np.exp(X_test @ poisson)).logpmf(y_test).mean(),
-            spread.logpmf(y_test).mean(),
-        ]
-    )
-
-
 def counts(title: str, X: pd.DataFrame, Y: pd.DataFrame) -> None:
-    warnings.filterwarnings("ignore", category=RuntimeWarning)
     rows = []
     for X_train, Y_train, X_test, Y_test in datasets.folds(X, Y):
         row = {}

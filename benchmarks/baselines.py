@@ -1,9 +1,10 @@
-"""Methods that fit each outcome on its own. Each returns coefficients (q, p) and predictions."""
+"""Methods that fit each outcome on its own."""
 
 import warnings
 from typing import Any
 
 import numpy as np
+from scipy import optimize, special, stats
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LassoCV, LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold
@@ -43,3 +44,38 @@ def separate_spike_and_slab(
     """The paper's sepSSL: a spike-and-slab fit of each outcome, here under the given settings."""
     fits = [estimator(**settings).fit(X, y) for y in Y.T]
     return np.array([fit.coef_ for fit in fits]), np.array([fit.predict(X_test) for fit in fits]).T
+
+
+def count_regressions(
+    X: np.ndarray, y: np.ndarray, X_test: np.ndarray, y_test: np.ndarray, ridge: float
+) -> np.ndarray:
+    """Mean held-out log likelihood of a Poisson and a negative-binomial regression."""
+    scaler = StandardScaler().fit(X)
+    X, X_test = (np.c_[np.ones(len(part)), scaler.transform(part)] for part in (X, X_test))
+    penalty = np.r_[0, np.full(X.shape[1] - 1, ridge), 0]
+
+    def model(parameters: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.exp(parameters[-1]), np.exp((X @ parameters[:-1]).clip(-20, 20))
+
+    def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        size, mean = model(parameters, X)
+        share = size / (size + mean)
+        in_size = (
+            special.digamma(y + size)
+            - special.digamma(size)
+            + np.log(share)
+            + (mean - y) / (size + mean)
+        )
+        gradient = np.r_[X.T @ ((y - mean) * share), size * in_size.sum()]
+        value = stats.nbinom.logpmf(y, size, share.clip(max=1 - 1e-15)).sum()
+        return penalty @ parameters**2 / 2 - value, penalty * parameters - gradient
+
+    scores = []
+    # A negative binomial of size exp(14) is a Poisson, at these counts.
+    for log_sizes in ((14, 14), (-5, 10)):
+        start = np.r_[np.log(y.mean() + 0.01), np.zeros(X.shape[1] - 1), np.clip(0, *log_sizes)]
+        bounds = [(None, None)] * X.shape[1] + [log_sizes]
+        size, mean = model(optimize.minimize(loss, start, jac=True, bounds=bounds).x, X_test)
+        share = (size / (size + mean)).clip(max=1 - 1e-15)
+        scores.append(stats.nbinom.logpmf(y_test, size, share).mean())
+    return np.array(scores)

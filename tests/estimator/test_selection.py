@@ -11,10 +11,14 @@ from torch_mixed_mssl.simulation import simulate
 
 
 def test_defaults_find_a_sparse_truth(device):
-    data = simulate(600, 80, 6, signal=(0.5, 1), density=0.04, seed=100)
-    fit = MixedMSSL(random_state=0, device=device).fit(data.X, data.Y)
-    assert support_metrics(data.B.T, fit.coef_).mcc > 0.95
-    assert edge_metrics(data.Omega, fit.precision_).mcc > 0.8
+    scores = []
+    for seed in range(100, 105):
+        data = simulate(600, 80, 6, signal=(0.5, 1), density=0.04, seed=seed)
+        fit = MixedMSSL(random_state=0, device=device).fit(data.X, data.Y)
+        scores.append(
+            [support_metrics(data.B.T, fit.coef_).mcc, edge_metrics(data.Omega, fit.precision_).mcc]
+        )
+    assert (np.mean(scores, 0) > [0.95, 0.8]).all()
 
 
 def test_defaults_find_nothing_in_noise_and_something_in_a_dense_truth():

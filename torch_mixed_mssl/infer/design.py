@@ -109,4 +109,4 @@ class Design(NamedTuple):
 def keeps_gram(batch: int, n: int, p: int, element_size: int) -> bool:
     """Whether to form all of ``X'WX`` once."""
     affordable = batch * p * p * element_size <= max(_GRAM_BYTES, n * p * element_size)
-    return affordable and p <= max(4 * n, 256)
+    return affordable and p <= max(min(4, 16 / batch) * n, 256)

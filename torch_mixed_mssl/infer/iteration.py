@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..ops.glasso import Factored, factorize
-from .e_step import Expectations, Sampling, e_step
+from .e_step import Sampling, e_step
 from .knot_step import knot_step
 from .mean_step import mean_step
 from .precision_step import precision_step
@@ -40,14 +40,19 @@ class Watch(NamedTuple):
     stalls: Tensor
 
     def after(self, error: Tensor, any_jump: Tensor) -> "Watch":
-        stalled = self.idle >= _STALL
-        fresh = (error < 0.9 * self.best_error) | any_jump | stalled
+        stalled = (self.idle >= _STALL) | (error > 5 * self.best_error.clamp(min=1))
+        fresh = (error < 0.9 * self.best_error) | (any_jump & (self.stalls == 0)) | stalled
         best_error = torch.where(fresh, error, self.best_error)
         return Watch(best_error, (self.idle + 1) * ~fresh, self.stalls + stalled)
 
     @property
     def least_damping(self) -> Tensor:
         return (0.05 * (2**self.stalls - 1)).clamp(max=1).double()
+
+    @property
+    def noise_share(self) -> Tensor:
+        """An error that will not settle further is accepted once it is within the noise."""
+        return (1 + 3 * self.stalls).clamp(max=20)
 
     @property
     def momentum(self) -> Tensor:
@@ -64,6 +69,7 @@ class Run(NamedTuple):
     edge_damping: Tensor  # (K, 1, 1): the same for the precision
     jumps: Tensor  # (K, q, p)
     watch: Watch
+    inertia: Tensor  # (K, q, 1): the most that the chains have had, so that draws only ever grow
 
     @classmethod
     def start(cls, state: State) -> "Run":
@@ -76,6 +82,7 @@ class Run(NamedTuple):
             edge_damping=column[:, :1].double() + _EDGE_DAMPING,
             jumps=torch.zeros_like(coefficients, dtype=torch.uint8),
             watch=Watch(column[:, :1] + torch.inf, column[:, :1], column[:, :1]),
+            inertia=column.double(),
         )
 
 
@@ -91,14 +98,20 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
     """Advance every member of the batch by one iteration."""
     state, factored = _extrapolate(problem, run, settings.momentum)
     ahead, errors, knots = state, [], problem.observations.knots
-    expectations = e_step(problem, state, settings.sampling)
+    sampling = settings.sampling.for_inertia(float(run.inertia.nan_to_num().max()))
+    expectations = e_step(problem, state, sampling)
     if knots is not None and not problem.hold_mean:
         state = state._replace(chains=expectations.chains)
         state, error = knot_step(problem, knots, state, expectations)
         errors.append(error)
-        expectations = e_step(problem, state, settings.sampling)
+        expectations = e_step(problem, state, sampling)
     state = state._replace(chains=expectations.chains)
-    tolerance = _tolerance(problem, state, expectations, settings)
+    tolerance = _tolerance(
+        problem,
+        state,
+        expectations.noise * (run.watch.noise_share if settings.momentum else 1),
+        settings,
+    )
 
     residual, jumped, damping = expectations.residual, torch.zeros_like(run.jumps), run.damping
     if not problem.hold_mean:
@@ -135,7 +148,8 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
     edge_damping = (run.edge_damping * torch.where(zigzag, 1.6, 0.93)).clamp(_EDGE_DAMPING, 1)
     age, watch = (run.age + 1).masked_fill(restart, 0), run.watch.after(error, any_jump)
     dampings = (value.maximum(watch.least_damping) for value in (damping, edge_damping))
-    return Run(state, _moving_part(run.state), age, *dampings, run.jumps + jumped, watch), progress
+    jumps, inertia = run.jumps + jumped, run.inertia.maximum(expectations.inertia)
+    return Run(state, _moving_part(run.state), age, *dampings, jumps, watch, inertia), progress
 
 
 def _moving_part(state: State) -> State:
@@ -169,15 +183,13 @@ def _extrapolate(problem: Problem, run: Run, momentum: bool) -> tuple[State, Fac
     return ahead, factored
 
 
-def _tolerance(
-    problem: Problem, state: State, expectations: Expectations, settings: Settings
-) -> Tensor:
+def _tolerance(problem: Problem, state: State, noise: Tensor, settings: Settings) -> Tensor:
     """The requested tolerance, plus what Monte Carlo noise and rounding make unreachable."""
     design = problem.design
     size = design.sum(state.linear.square()) + design.total * state.intercept.square()
     rounding = (size * state.precision.diagonal(0, 1, 2)[..., None]).amax(1, keepdim=True).sqrt()
     rounding = rounding * (4 * torch.finfo(size.dtype).eps)
-    allowance = rounding.add(expectations.noise, alpha=settings.noise_allowance)
+    allowance = rounding.add(noise, alpha=settings.noise_allowance)
     return (allowance + settings.tolerance).to(size.dtype)
 
 

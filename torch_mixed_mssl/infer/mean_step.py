@@ -45,7 +45,7 @@ def mean_step(
     missing = precision @ expectations.covariance @ precision
     lost = missing.diagonal(0, 1, 2)[..., None]
     observed = (precision.diagonal(0, 1, 2)[..., None] - lost).clamp(min=0)
-    damping = damping.clamp(min=_MIN_DAMPING)
+    damping = damping.maximum(expectations.least_damping).clamp(min=_MIN_DAMPING)
     for _ in range(_MAX_ATTEMPTS):
         information = discount(precision, missing, damping)
         updated, score, error = state, expectations.score, torch.zeros_like(tolerance)

@@ -15,6 +15,8 @@ from .problem import Problem
 # Share of its initial error that a solve leaves. The next E step moves its target anyway.
 _REDUCTION = 0.2
 _MAX_NEWTON_STEPS = 12
+# Persistent chains can only follow a precision that changes gradually.
+_MAX_STEPS_WITH_LATENT = 2
 
 
 def precision_step(
@@ -58,9 +60,10 @@ def precision_step(
             spread = _observed_spread(problem, current, expectations, damping)
             scored, error = scoring_step(scatter, penalty, current, unit_variance, spread)
         if scored is None or not scored.valid.all():
+            max_steps = _MAX_NEWTON_STEPS if scored is None else _MAX_STEPS_WITH_LATENT
             target = 0.3 * tolerance / total.sqrt()
             solved, error = graphical_lasso(
-                scatter, penalty, current, unit_variance, target, _REDUCTION, _MAX_NEWTON_STEPS
+                scatter, penalty, current, unit_variance, target, _REDUCTION, max_steps
             )
             scored = solved if scored is None else scored.otherwise(solved)
         precision = scored.precision
@@ -77,4 +80,8 @@ def _observed_spread(
         (design.sum(share.square()) / design.total).sqrt(),
     )
     overlap = ((root_mean_square - mean) / (1 - mean)).nan_to_num(0.0).clamp(0, 1)
-    return discount(current.covariance, expectations.covariance, torch.maximum(damping, overlap))
+    return discount(
+        current.covariance,
+        expectations.covariance,
+        damping.maximum(overlap).maximum(expectations.least_damping),
+    )

@@ -15,6 +15,7 @@ from .lasso import Quadratic, largest, solve_lasso, subgradient, violation
 
 # Largest relative change of the precision, in any direction, that a scoring step may make.
 _TRUSTED_CHANGE = 0.6
+_SPARE_TRIALS = 10  # for steps that are rejected
 
 
 class Factored(NamedTuple):
@@ -74,15 +75,17 @@ def graphical_lasso(
     initial_error, stiffness = current.error, torch.ones_like(current.error)
     tolerance = torch.maximum(tolerance, reduction * initial_error)
     rounds = [(6, min(scatter.shape[-1], 10)), (12, 10)]
-    for _ in range(max_steps):
-        if (current.error <= tolerance).all():
+    taken = torch.zeros_like(stiffness)
+    for _ in range(max_steps + _SPARE_TRIALS):
+        if ((current.error <= tolerance) | (taken >= max_steps)).all():
             break
         point, root = current.point, stiffness.sqrt()
         proposal, predicted = current.step(point.covariance * root, point.precision, rounds)
         trial = factorize(proposal, unit_variance)
         trial_objective = _objective(scatter, penalty, trial)
         gain = objective - trial_objective + 1e-14 * (objective.abs() + scatter.shape[-1])
-        accepted = trial.valid & (gain >= 0)
+        accepted = trial.valid & (gain >= 0) & (taken < max_steps)
+        taken = taken + accepted
         # A stiffer model shortens the next step. Unlike a line search, it keeps zeros exact.
         trusted = accepted & (gain >= 0.3 * predicted)
         stiffness = torch.where(trusted, (stiffness / 2).clamp(min=1), 3 * stiffness)
