@@ -49,9 +49,11 @@ def authors_setting(n: int, signal: str) -> dict[str, Any]:
     return rates | {"outcome_scale": "marginal"}
 
 
-def timed(function: Callable[[], Result]) -> tuple[Result, float]:
-    start = time.perf_counter()
-    return function(), time.perf_counter() - start
+def timed(
+    function: Callable[[], Result], clock: Callable[[], float] = time.perf_counter
+) -> tuple[Result, float]:
+    start = clock()
+    return function(), clock() - start
 
 
 def mean_auc(truth: np.ndarray, scores: np.ndarray) -> float:

@@ -150,7 +150,7 @@ def beside_adam(options: Namespace) -> None:
 
 
 def sampler_errors(options: Namespace) -> None:
-    """Error in E[z | y] for 300 rows of equally correlated binary outcomes, after equal time."""
+    """Error in the score that the CM steps use, for equally correlated binary outcomes."""
     rows = []
     for size, rho in ((3, 0.7), (20, 0.7), (20, 0.95)):
         torch.manual_seed(0)
@@ -178,16 +178,16 @@ def sampler_errors(options: Namespace) -> None:
                 torch.Generator().manual_seed(0),
                 (truth * unit)[None, :, None].repeat(1, 1, 16, 1),
             )
+            for _ in range(30):
+                chains = samplers.gibbs(chains, target, generator).chains
             scores, start = [], time.perf_counter()
             while time.perf_counter() - start < 0.5:
                 moments, chains = samplers.estimate_moments(
                     kernel, chains, target, sign[:1] ** 2, 1, generator
                 )
                 scores.append(moments.score[0])
-            mean = torch.linalg.solve(
-                precision, unit * torch.stack(scores[len(scores) // 4 :]).mean(0)
-            )
-            row[f"{kernel.__name__} RMSE"] = float((mean - truth).square().mean().sqrt())
+            error = torch.stack(scores).mean(0) - precision @ truth / unit
+            row[f"{kernel.__name__} RMSE"] = float(error.square().mean().sqrt())
         rows.append(row)
     print_table("Samplers, after half a second each", rows)
 

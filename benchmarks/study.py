@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import json
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -52,7 +53,9 @@ def run(n: int, signal: str, structure: str, repeat: int, method: str) -> dict[s
     data = simulate(n, p, q, structure=structure, signal=signal, seed=seed)
     X, row = data.X.astype(np.float32), {"repeat": repeat, "method": method}
     if method in JOINT:
-        fit, seconds = timed(lambda: estimator(**JOINT[method](n, signal)).fit(X, data.Y))
+        fit, seconds = timed(
+            lambda: estimator(**JOINT[method](n, signal)).fit(X, data.Y), time.process_time
+        )
         coef, predicted = fit.coef_, fit.predict(data.X_test)
         edges = edge_metrics(data.Omega, fit.precision_)
         row |= {f"Omega {rate}": value for rate, value in zip(RATES, edges, strict=True)}
@@ -60,7 +63,9 @@ def run(n: int, signal: str, structure: str, repeat: int, method: str) -> dict[s
     else:
         spike_and_slab = partial(separate_spike_and_slab, settings=authors_setting(n, signal))
         baseline = spike_and_slab if method == "sepSSL" else separate_lasso
-        (coef, predicted), seconds = timed(lambda: baseline(X, data.Y, data.X_test))
+        (coef, predicted), seconds = timed(
+            lambda: baseline(X, data.Y, data.X_test), time.process_time
+        )
     errors = (predicted - data.Y_test)[:, : q // 2] / data.Y[:, : q // 2].std(0)
     return (
         dict(zip(SCENARIO, (n, signal, structure), strict=True))

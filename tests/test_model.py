@@ -99,12 +99,12 @@ def test_svi_runs_from_its_own_start(guide_class, kinds):
 
 def test_auto_delta_gains_nothing_from_the_mode():
     model, X, Y = small_problem(n=100)
-    values = MCECM(model, seed=0).fit(X, Y).values
-    assert (values["B"] == 0).any()
-    guide = AutoDelta(model, init_loc_fn=init_to_value(values=values))
+    fit = MCECM(model, seed=0).fit(X, Y)
+    guide = AutoDelta(model, init_loc_fn=init_to_value(values=fit.values))
     svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.003, "lrd": 0.97}), Trace_ELBO())
     losses = [svi.step(X, Y) for _ in range(150)]
-    assert losses[0] == pytest.approx(-log_joint(model, values, X, Y).item())
+    assert (fit.values["B"] == 0).any()
+    assert losses[0] == pytest.approx(-log_joint(model, fit.values, X, Y).item())
     assert losses[0] - min(losses) < 0.5
 
 

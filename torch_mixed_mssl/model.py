@@ -184,7 +184,7 @@ def _rates(
     if not (sharp > diffuse.to(sharp.device)).all():
         raise ValueError(
             f"the spike must be sharper than the slab, so {spike_name} must be above {slab_name}; "
-            f"got {spike_name}={spike} and {slab_name}={slab}"
+            f"got {spike_name}={spike!r} and {slab_name}={slab!r}"
         )
     return sharp, diffuse
 

@@ -35,7 +35,7 @@ __all__ = [
 
 _POSITIVE, _NEGATIVE, _FAINT = "#0072B2", "#D55E00", "#BBBBBB"
 # From the palette of Okabe and Ito, with dashes as a second cue.
-_LINES = [
+_LINES: list[dict[str, Any]] = [
     {"color": color, "linestyle": dashes}
     for dashes in ("-", "--")
     for color in (_POSITIVE, _NEGATIVE, "#009E73", "#CC79A7")
@@ -132,15 +132,17 @@ def plot_network(model: MixedMSSL, ax: Axes | None = None) -> Axes:
         start, end, value = points[first], points[second], strength[first, second]
         curve = (1 - along) ** 2 * start + along * (1 - along) * (start + end) / 2 + along**2 * end
         ax.plot(*curve.T, linewidth=0.4 + 6 * abs(value), alpha=0.8, **styles[bool(value > 0)])
-    ax.scatter(*points.T, color="black", s=16, zorder=3)
-    for name, point, degrees in zip(model.outcome_names_, points, np.degrees(angles), strict=True):
-        left = point[0] < -1e-9
+    ax.scatter(points[:, 0], points[:, 1], color="black", s=16, zorder=3)
+    for name, (x, y), degrees in zip(
+        model.outcome_names_, 1.05 * points, np.degrees(angles), strict=True
+    ):
+        left = x < -1e-9
         placing: dict[str, Any] = {
             "rotation": degrees - 180 * left,
             "ha": "right" if left else "left",
             "va": "center",
         }
-        ax.text(*1.05 * point, _short(name), rotation_mode="anchor", **placing, **_plain(q))
+        ax.text(x, y, _short(name), rotation_mode="anchor", **placing, **_plain(q))
     lines = [Line2D([], [], **style) for style in styles.values()]
     ax.legend(
         lines,

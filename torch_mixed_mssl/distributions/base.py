@@ -1,5 +1,6 @@
 """The base class of this package's distributions."""
 
+import copy
 from typing import Any, ClassVar, Self
 
 import torch
@@ -20,8 +21,8 @@ class BaseDistribution(TorchDistribution):
         batch_shape = Size(batch_shape)
         if torch.broadcast_shapes(self.batch_shape, batch_shape) != batch_shape:
             raise ValueError(f"cannot expand batch shape {self.batch_shape} to {batch_shape}")
-        expanded = object.__new__(type(self))
-        vars(expanded).update(vars(self), _batch_shape=batch_shape)
+        expanded = copy.copy(self)
+        expanded._batch_shape = batch_shape
         return expanded
 
     def _full(self, result: Tensor) -> Tensor:

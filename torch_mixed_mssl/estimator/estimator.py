@@ -307,14 +307,14 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> Self:
         """Read what :meth:`save` wrote. ``device`` replaces the one it was fitted on."""
         params, record = storage.load(path)
-        return cls(**params | {"device": device})._adopt(record)
+        params["device"] = device
+        return cls(**params)._adopt(record)
 
     def _adopt(self, record: Record) -> Self:
         self._record = record
         coef, intercept, self.precision_ = record.scaling.parameters(record.site_tensors())
-        self.coef_, self.intercept_ = (
-            (coef[0], intercept[0]) if record.outcomes.flat else (coef, intercept)
-        )
+        self.coef_: np.ndarray = coef[0] if record.outcomes.flat else coef
+        self.intercept_: np.ndarray = intercept[0] if record.outcomes.flat else intercept
         self.covariance_ = record.covariance()
         self.partial_correlation_ = report.partial_correlation(self.precision_)
         self.covariate_names_ = record.covariates.encoded_names
@@ -325,9 +325,10 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.converged_, self.history_ = record.converged, record.history
         self.n_iter_ = len(record.history["error"])
         self.n_features_in_ = len(record.covariates.names)
-        vars(self).pop("feature_names_in_", None)
         if record.covariates.named:
             self.feature_names_in_ = np.array(record.covariates.names, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         return self
 
     def _prepare(self, *arguments: Any) -> tuple[Predictor, Rows]:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..infer import MCECM, Fit, Path
-from ..infer.mcecm import progress_bar
 from ..infer.memory import require_memory
 from ..infer.program import Program
+from ..infer.progress import progress_bar
 from ..infer.solver import Options
 from ..infer.tracing import Call
 from ..links import Binary, KnotLink, Link, columns
@@ -126,7 +126,7 @@ def _leave_out_redundant(
     X: Tensor, scaling: Scaling, names: Sequence[str], preferred: Sequence[int]
 ) -> Scaling:
     """Zero the columns of the standardised ``X`` that repeat another, and say what is left out."""
-    if constant := [names[j] for j in np.flatnonzero(np.isinf(scaling.x_scale))]:
+    if constant := [names[j] for j in np.flatnonzero(np.isinf(scaling.x_scale)).tolist()]:
         warn(f"covariates {listing(constant)} are constant, so their coefficients are 0")
     copies = repeated_columns(X, preferred)
     if not copies:

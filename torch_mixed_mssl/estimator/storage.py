@@ -189,7 +189,7 @@ def _find_link(name: str) -> type[Link]:
     return matches[-1]
 
 
-def _subclasses(kind: type[Link]) -> Iterator[type[Link]]:
+def _subclasses(kind: Any) -> Iterator[type[Link]]:
     for subclass in kind.__subclasses__():
         yield subclass
         yield from _subclasses(subclass)

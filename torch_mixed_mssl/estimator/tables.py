@@ -114,7 +114,7 @@ def _as_matrix(data: Any, what: str) -> Any:
     elif sparse.issparse(data):
         data = sparse.csr_array(data)
     elif np.ma.isMaskedArray(data):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     else:
         array = np.asarray(data)
         # NumPy would turn the numbers and NaNs in a list with text into text.

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -44,7 +45,7 @@ class TrainingData:
         )
 
     @property
-    def arguments(self) -> dict[str, Tensor | None]:
+    def arguments(self) -> dict[str, Any]:
         return {"X": self.X, "Y": self.Y, "offset": self.offset, "weights": self.weights}
 
     def model(self, prior: Prior, rates: Rates | None = None) -> MixedOutcomeModel:

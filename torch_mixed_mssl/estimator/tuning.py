@@ -11,8 +11,9 @@ from ..infer.batch import first
 from ..infer.e_step import e_step
 from ..infer.program import Program
 from ..infer.solver import Options
-from .coefficient_search import IndependentFits, Search, pilot_noise, search_coefficients
+from .coefficient_search import Search, search_coefficients
 from .folds import Folds
+from .independent_fits import IndependentFits, pilot_noise
 from .precision_search import EdgeSearch, search_precision
 
 
@@ -69,7 +70,7 @@ class Tuner:
         if request.lambda0 is None:
             fits = self._independent(self.folds, request.lambda1, request.unit)
             search = search_coefficients(fits, self.kinds, request.predictive, request.free_slab)
-            spike, slab = fits.adopt(search)
+            spike, slab = fits.adopt(search.rungs, search.selected)
             rates = self._rates(fits.scale)
             slab = slab if request.free_slab else rates.lambda1
             rates = rates._replace(lambda0=spike.maximum(1.1 * slab)[None, None], lambda1=slab)
@@ -137,10 +138,14 @@ class Tuner:
         prior = prior.with_rates(rates.xi0, rates.xi1[None])
         problem = fits.problem._replace(precision_prior=prior, diagonal_rate=diagonal)
         share = observed * fits.scale.square()
-        batch = problem, fits.state, (problem.design.total * share * share.mT).sqrt()
+        state, spread = fits.state, (problem.design.total * share * share.mT).sqrt()
         folds = self.folds if self.request.predictive else None
-        members = batch if folds else map(first, batch)
-        edges = search_precision(*members, 1.5 * rates.xi1, folds, self.options, self.on_iteration)
+        if folds is None:
+            problem, state, spread = first(problem), first(state), spread[:1]
+        floor = 1.5 * rates.xi1
+        edges = search_precision(
+            problem, state, spread, floor, folds, self.options, self.on_iteration
+        )
 
         problem, precision = first(problem), edges.state.precision[0]
         missing = e_step(problem, edges.state, self.options.settings(problem).sampling).covariance[

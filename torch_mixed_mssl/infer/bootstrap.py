@@ -5,6 +5,8 @@ draw from its spike. Moving the centre is the same as moving the latent mean, so
 ordinary problem, and a batch of them is solved at once.
 """
 
+import dataclasses
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +20,7 @@ from .problem import Problem, State
 from .solver import Options, solve
 
 # Draws per row in the E step. Their noise is a few percent of the spread between bootstrap draws.
-NUM_LATENT_DRAWS = 8
+_NUM_LATENT_DRAWS = 8
 _BATCH_BYTES = 2**28
 _MAX_BATCH = 50
 
@@ -29,17 +31,38 @@ class Batch(NamedTuple):
     converged: Tensor  # (K,)
 
 
-def default_batch_size(problem: Problem) -> int:
+def draw_batches(
+    problem: Problem,
+    mode: State,
+    options: Options,
+    num_draws: int,
+    batch_size: int | None,
+    n_jobs: int | None,
+) -> Iterable[Batch]:
+    """The draws in order, a batch at a time, from this process or from joblib's workers."""
+    if options.num_draws is None and options.sampler == "gibbs":
+        options = dataclasses.replace(options, num_draws=_NUM_LATENT_DRAWS)
+    size = batch_size or _default_batch_size(problem)
+    batches = [range(num_draws)[start : start + size] for start in range(0, num_draws, size)]
+    if n_jobs is None:
+        return (_draw_batch(problem, mode, draws, options) for draws in batches)
+    from joblib import Parallel, delayed  # the Pyro level needs it for nothing else
+
+    tasks = (delayed(_draw_batch)(problem, mode, draws, options) for draws in batches)
+    return Parallel(n_jobs=n_jobs, return_as="generator")(tasks)
+
+
+def _default_batch_size(problem: Problem) -> int:
     """A batch size that depends on the problem alone, so that the draws do too."""
     columns, observations = problem.design.covariates.columns, problem.observations
     (p, n), q, m = columns.shape, len(observations.lower), len(observations.latent)
-    member = bytes_per_member(n, p, q, m, columns.element_size(), NUM_LATENT_DRAWS)
+    member = bytes_per_member(n, p, q, m, columns.element_size(), _NUM_LATENT_DRAWS)
     size = min(max(_BATCH_BYTES // member, 1), _MAX_BATCH)
     return min(problem.design.covariates.shards.gather(size))
 
 
 @torch.no_grad()
-def draw_batch(problem: Problem, mode: State, draws: range, options: Options) -> Batch:
+def _draw_batch(problem: Problem, mode: State, draws: range, options: Options) -> Batch:
     """Fit the given draws, each from its own random stream, starting at the ``mode``."""
     design, prior = problem.design, problem.coefficient_prior
     like, rank = mode.coefficients, design.covariates.shards.rank

@@ -1,16 +1,11 @@
-"""One iteration: the E step and the CM steps, with momentum.
-
-Where much of the latent data is missing, as with binary outcomes, plain EM crawls. So each
-iteration starts from a point extrapolated along the last move (Nesterov's momentum), unless that
-move turned out to be in the wrong direction. This leaves the fixed points as they are.
-"""
+"""One iteration: the E step, then the CM steps."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..ops.glasso import Factored, factorize
+from .acceleration import Run, extrapolate, remember
 from .e_step import Sampling, e_step
 from .knot_step import knot_step
 from .mean_step import mean_step
@@ -19,9 +14,7 @@ from .problem import Problem, State
 
 # Quadratic surrogates can disagree about an entry near its threshold. It then stays where it is.
 _MAX_JUMPS = 4
-_EDGE_DAMPING = 0.1
-# Each time this many iterations bring no new best error, the accelerations are turned down.
-_STALL = 12
+_MAX_NOISE_ALLOWANCE = 4.0
 
 
 class Settings(NamedTuple):
@@ -30,60 +23,6 @@ class Settings(NamedTuple):
     noise_allowance: float  # Monte Carlo errors that are added to the tolerance
     weight_floor: float  # least number of entries that a slab weight stands for
     momentum: bool
-
-
-class Watch(NamedTuple):
-    """Notices cycles, which slowly mixing chains can cause; each ``(K, 1, 1)``."""
-
-    best_error: Tensor
-    idle: Tensor  # iterations since that error
-    stalls: Tensor
-
-    def after(self, error: Tensor, any_jump: Tensor) -> "Watch":
-        stalled = (self.idle >= _STALL) | (error > 5 * self.best_error.clamp(min=1))
-        fresh = (error < 0.9 * self.best_error) | (any_jump & (self.stalls == 0)) | stalled
-        best_error = torch.where(fresh, error, self.best_error)
-        return Watch(best_error, (self.idle + 1) * ~fresh, self.stalls + stalled)
-
-    @property
-    def least_damping(self) -> Tensor:
-        return (0.05 * (2**self.stalls - 1)).clamp(max=1).double()
-
-    @property
-    def noise_share(self) -> Tensor:
-        """An error that will not settle further is accepted once it is within the noise."""
-        return (1 + 3 * self.stalls).clamp(max=20)
-
-    @property
-    def momentum(self) -> Tensor:
-        return (1.4 - 0.1 * self.stalls).clamp(0.5, 1)
-
-
-class Run(NamedTuple):
-    """A state, and what the accelerations remember."""
-
-    state: State
-    previous: State
-    age: Tensor  # (K, q + 1, 1): iterations since a restart, for each outcome and the precision
-    damping: Tensor  # (K, q, 1): 1 is plain EM
-    edge_damping: Tensor  # (K, 1, 1): the same for the precision
-    jumps: Tensor  # (K, q, p)
-    watch: Watch
-    inertia: Tensor  # (K, q, 1): the most that the chains have had, so that draws only ever grow
-
-    @classmethod
-    def start(cls, state: State) -> "Run":
-        coefficients, column = state.coefficients, torch.zeros_like(state.intercept)
-        return cls(
-            state,
-            _moving_part(state),
-            age=torch.cat([column, column[:, :1]], 1),
-            damping=column.double(),
-            edge_damping=column[:, :1].double() + _EDGE_DAMPING,
-            jumps=torch.zeros_like(coefficients, dtype=torch.uint8),
-            watch=Watch(column[:, :1] + torch.inf, column[:, :1], column[:, :1]),
-            inertia=column.double(),
-        )
 
 
 class Progress(NamedTuple):
@@ -96,7 +35,7 @@ class Progress(NamedTuple):
 
 def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progress]:
     """Advance every member of the batch by one iteration."""
-    state, factored = _extrapolate(problem, run, settings.momentum)
+    state, factored = extrapolate(problem, run, settings.momentum)
     ahead, errors, knots = state, [], problem.observations.knots
     sampling = settings.sampling.for_inertia(float(run.inertia.nan_to_num().max()))
     expectations = e_step(problem, state, sampling)
@@ -106,12 +45,9 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
         errors.append(error)
         expectations = e_step(problem, state, sampling)
     state = state._replace(chains=expectations.chains)
-    tolerance = _tolerance(
-        problem,
-        state,
-        expectations.noise * (run.watch.noise_share if settings.momentum else 1),
-        settings,
-    )
+    allowance = (settings.noise_allowance * run.watch.noise_share).clamp(max=_MAX_NOISE_ALLOWANCE)
+    tolerance = settings.tolerance + allowance * expectations.noise + _rounding(problem, state)
+    tolerance = tolerance.to(state.linear.dtype)
 
     residual, jumped, damping = expectations.residual, torch.zeros_like(run.jumps), run.damping
     if not problem.hold_mean:
@@ -137,70 +73,13 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
 
     error, any_jump = torch.stack(errors).amax(0), jumped.amax((1, 2), keepdim=True).bool()
     progress = Progress(error, tolerance, (error <= tolerance) & ~any_jump)
-    opposed, reversed_ = _turns(problem, run, ahead, state)
-    restart = (
-        opposed
-        | reversed_
-        | torch.nn.functional.pad(jumped.amax(-1, keepdim=True), (0, 0, 0, 1)).bool()
-    )
-    # A precision that reverses without momentum has overshot by its own step.
-    zigzag = reversed_[:, -1:] & (run.age[:, -1:] < 2)
-    edge_damping = (run.edge_damping * torch.where(zigzag, 1.6, 0.93)).clamp(_EDGE_DAMPING, 1)
-    age, watch = (run.age + 1).masked_fill(restart, 0), run.watch.after(error, any_jump)
-    dampings = (value.maximum(watch.least_damping) for value in (damping, edge_damping))
-    jumps, inertia = run.jumps + jumped, run.inertia.maximum(expectations.inertia)
-    return Run(state, _moving_part(run.state), age, *dampings, jumps, watch, inertia), progress
+    run = run._replace(damping=damping, inertia=run.inertia.maximum(expectations.inertia))
+    return remember(problem, run, ahead, state, jumped, error), progress
 
 
-def _moving_part(state: State) -> State:
-    return state._replace(chains=None)
-
-
-def _extrapolate(problem: Problem, run: Run, momentum: bool) -> tuple[State, Factored]:
-    state, previous = run.state, run.previous
-    if not momentum:
-        return state, factorize(state.precision)
-    weights = -(run.age - 1).clamp(min=0) / (run.age + 2) * run.watch.momentum
-    weight = weights[:, :-1]
-    if problem.diagonal_rate is None:
-        factored = factorize(state.precision)
-    else:
-        precision = torch.lerp(state.precision, previous.precision, weights[:, -1:].double())
-        # A diagonal that halves in one move is no trend to follow.
-        safe = torch.linalg.cholesky_ex(precision - state.precision / 2).info == 0
-        precision = torch.where(safe[:, None, None], precision, state.precision)
-        factored = factorize(precision, problem.observations.unit_variance)
-    gaps, knots = state.gaps, problem.observations.knots
-    if knots is not None and gaps is not None and previous.gaps is not None:
-        gaps = torch.lerp(gaps, previous.gaps, weight[:, knots.outcomes].double()).maximum(gaps / 2)
-    ahead = state._replace(
-        coefficients=torch.lerp(state.coefficients, previous.coefficients, weight),
-        intercept=torch.lerp(state.intercept, previous.intercept, weight),
-        linear=torch.lerp(state.linear, previous.linear, weight),
-        precision=factored.precision,
-        gaps=gaps,
-    )
-    return ahead, factored
-
-
-def _tolerance(problem: Problem, state: State, noise: Tensor, settings: Settings) -> Tensor:
-    """The requested tolerance, plus what Monte Carlo noise and rounding make unreachable."""
+def _rounding(problem: Problem, state: State) -> Tensor:
+    """The error ``(K, 1, 1)``, in standard errors, that rounding the latent mean leaves."""
     design = problem.design
     size = design.sum(state.linear.square()) + design.total * state.intercept.square()
-    rounding = (size * state.precision.diagonal(0, 1, 2)[..., None]).amax(1, keepdim=True).sqrt()
-    rounding = rounding * (4 * torch.finfo(size.dtype).eps)
-    allowance = rounding.add(noise, alpha=settings.noise_allowance)
-    return (allowance + settings.tolerance).to(size.dtype)
-
-
-def _turns(problem: Problem, run: Run, ahead: State, new: State) -> Tensor:
-    """Whether the move opposes the step within it, and the move before: ``(2, K, q + 1, 1)``."""
-    design, scale = problem.design, new.precision.diagonal(0, 1, 2)[..., None]
-
-    def agreement(field: str) -> Tensor:
-        before, old, start, end = (getattr(s, field) for s in (run.previous, run.state, ahead, new))
-        return torch.stack([end - start, old - before]) * (end - old)
-
-    slopes = (agreement("coefficients") * design.spread).sum(-1, keepdim=True) / design.total
-    pairs = (agreement("precision") / (scale * scale.mT)).sum((-2, -1), keepdim=True)
-    return torch.cat([slopes + agreement("intercept"), pairs], 2) < 0
+    signal = (size * state.precision.diagonal(0, 1, 2)[..., None]).amax(1, keepdim=True).sqrt()
+    return 4 * torch.finfo(size.dtype).eps * signal

@@ -1,9 +1,8 @@
 """The optimiser."""
 
-import dataclasses
 import secrets
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -11,13 +10,15 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .bootstrap import NUM_LATENT_DRAWS, Batch, default_batch_size, draw_batch
-from .iteration import Run, Settings, iterate
+from .acceleration import Run
+from .bootstrap import draw_batches
+from .iteration import Settings, iterate
 from .memory import require_bytes
 from .objective import log_spike_and_slab, log_unpenalized
-from .path import explore
-from .problem import SlabPrior, State
+from .path import explore, read_ladder
+from .problem import State
 from .program import Program
+from .progress import progress_bar
 from .results import ConvergenceWarning, Draws, Fit, Path
 from .shards import Shards
 from .solver import HISTORY_FIELDS, Options, Solution, solve
@@ -126,10 +127,10 @@ class MCECM:
         """
         program, start = self._read(Call(self.model, args, kwargs), self._init)
         problem = program.problem
-        lambdas = _ladder(
+        lambdas = read_ladder(
             "lambda0", lambda0, problem.coefficient_prior, start.coefficients, flip=True
         )
-        xis = _ladder("xi0", xi0, problem.precision_prior, start.precision)
+        xis = read_ladder("xi0", xi0, problem.precision_prior, start.precision)
         shape = (len(lambdas), len(xis))
         _require_room_for(shape[0] * shape[1], start, "a path")
         fits: dict[tuple[int, int], tuple[Fit, Tensor]] = {}
@@ -146,10 +147,11 @@ class MCECM:
             return torch.stack(list(parts)).unflatten(0, shape)
 
         ordered, scores = zip(*(fits[point] for point in sorted(fits)), strict=True)
+        sites = [fit.values for fit in ordered]
         return Path(
             lambdas.mT.squeeze((1, 2)),
             xis.squeeze((1, 2)),
-            {name: stack(fit.values[name] for fit in ordered) for name in ordered[0].values},
+            {name: stack(values[name] for values in sites) for name in sites[0]},
             stack(scores),
             stack(torch.tensor(fit.converged) for fit in ordered),
             [list(ordered[i : i + shape[1]]) for i in range(0, len(ordered), shape[1])],
@@ -182,18 +184,9 @@ class MCECM:
             raise ValueError("n_jobs cannot be combined with a process group or with further sites")
         _require_room_for(num_draws, start, "a bootstrap")
         mode = self._solve(program, start).state
-        options = self._options
-        if options.num_draws is None and options.sampler == "gibbs":
-            options = dataclasses.replace(options, num_draws=NUM_LATENT_DRAWS)
-        size = batch_size or default_batch_size(problem)
-        tasks = [
-            (problem, mode, range(num_draws)[i : i + size], options)
-            for i in range(0, num_draws, size)
-        ]
-
         parts = []
         with self._bar("draws", num_draws) as bar:
-            for batch in _run_batches(tasks, n_jobs):
+            for batch in draw_batches(problem, mode, self._options, num_draws, batch_size, n_jobs):
                 parts.append((program.values(batch.state), batch.selected.mT, batch.converged))
                 bar.update(len(batch.converged))
         program.values(mode)  # puts any parameters back at the mode
@@ -231,50 +224,9 @@ class MCECM:
         return fits
 
 
-def progress_bar(title: str, unit: str, total: int | None, enabled: bool) -> tqdm:
-    """A bar that appears only once the work has taken a few seconds."""
-    return tqdm(desc=title, unit=f" {unit}", total=total, disable=not enabled, delay=3, leave=False)
-
-
-def _ladder(
-    name: str,
-    rungs: ArrayLike | Tensor | None,
-    prior: SlabPrior | None,
-    like: Tensor,
-    flip: bool = False,
-) -> Tensor:
-    """The rungs as ``(I, a or 1, b or 1)``, in the optimiser's layout."""
-    if prior is None:
-        if rungs is not None:
-            raise ValueError(f"{name} was given, but the precision has no spike-and-slab prior")
-        return like.new_zeros(1, 1, 1)
-    if rungs is None:
-        return prior.spike_rate
-    ladder = torch.atleast_1d(torch.as_tensor(rungs, dtype=torch.float64)).to(like)
-    if ladder.dim() > 3 or len(ladder) == 0:
-        raise ValueError(f"{name} must be a ladder of rates, got shape {tuple(ladder.shape)}")
-    ladder = ladder.reshape(len(ladder), *(1, 1, *ladder.shape[1:])[-2:])
-    ladder = ladder.mT if flip else ladder
-    if any(
-        size not in (1, full) for size, full in zip(ladder.shape[1:], like.shape[1:], strict=True)
-    ):
-        raise ValueError(f"each rung of {name} must broadcast to the shape of its site")
-    if not (ladder.isfinite() & (ladder > prior.slab_rate)).all():
-        raise ValueError(f"every rung of {name} must be finite and sharper than the slab")
-    return ladder
-
-
 def _require_room_for(count: int, state: State, what: str) -> None:
     each = state.coefficients.nbytes + state.precision.nbytes
     require_bytes(2 * count * each, state.precision.device, f"{what} of {count} fits")
-
-
-def _run_batches(tasks: Sequence[tuple[Any, ...]], n_jobs: int | None) -> Iterable[Batch]:
-    if n_jobs is None:
-        return (draw_batch(*task) for task in tasks)
-    from joblib import Parallel, delayed  # the Pyro level needs it for nothing else
-
-    return Parallel(n_jobs=n_jobs, return_as="generator")(delayed(draw_batch)(*t) for t in tasks)
 
 
 def _warn_unless_converged(solution: Solution, what: str, stacklevel: int = 3) -> None:
@@ -288,7 +240,8 @@ def _warn_unless_converged(solution: Solution, what: str, stacklevel: int = 3) -
         lines = lines[lines[:, -1].isfinite()]
         message = (
             f"{what} did not converge in {len(lines)} iterations: its error is {lines[-1, 0]:.2g} "
-            f"standard errors, against a tolerance of {lines[-1, 1]:.2g}. Raise max_iterations."
+            f"standard errors, against a tolerance of {lines[-1, 1]:.2g}. "
+            "Raise max_iterations (max_iter in MixedMSSL)."
         )
     else:
         return

@@ -8,11 +8,12 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .batch import concatenate, repeat, select
 from .objective import log_spike_and_slab, log_unpenalized
-from .problem import Problem, State
+from .problem import Problem, SlabPrior, State
 from .solver import Options, Solution, solve
 
 Point = tuple[int, int]
@@ -28,6 +29,34 @@ class Wavefront(NamedTuple):
 class _Start(NamedTuple):
     state: State
     log_unpenalized: Tensor  # (K,), and -inf for a state that is no good to start from
+
+
+def read_ladder(
+    name: str,
+    rungs: ArrayLike | Tensor | None,
+    prior: SlabPrior | None,
+    like: Tensor,
+    flip: bool = False,
+) -> Tensor:
+    """The rungs as ``(I, a or 1, b or 1)``, in the optimiser's layout."""
+    if prior is None:
+        if rungs is not None:
+            raise ValueError(f"{name} was given, but the precision has no spike-and-slab prior")
+        return like.new_zeros(1, 1, 1)
+    if rungs is None:
+        return prior.spike_rate
+    ladder = torch.atleast_1d(torch.as_tensor(rungs, dtype=torch.float64)).to(like)
+    if ladder.dim() > 3 or len(ladder) == 0:
+        raise ValueError(f"{name} must be a ladder of rates, got shape {tuple(ladder.shape)}")
+    ladder = ladder.reshape(len(ladder), *(1, 1, *ladder.shape[1:])[-2:])
+    ladder = ladder.mT if flip else ladder
+    if any(
+        size not in (1, full) for size, full in zip(ladder.shape[1:], like.shape[1:], strict=True)
+    ):
+        raise ValueError(f"each rung of {name} must broadcast to the shape of its site")
+    if not (ladder.isfinite() & (ladder > prior.slab_rate)).all():
+        raise ValueError(f"every rung of {name} must be finite and sharper than the slab")
+    return ladder
 
 
 def explore(

@@ -15,7 +15,6 @@ class Fit:
     """A mode of the posterior.
 
     Attributes:
-        values: The value of every latent sample site, by name.
         converged: Whether the stopping rule was met.
         history: ``(num_iterations,)`` tensors: the largest violation of optimality in standard
             errors (``"error"``), the ``"tolerance"`` it was held to, and the non-zero entries of
@@ -24,10 +23,15 @@ class Fit:
         seed: The seed that repeats this fit.
     """
 
-    values: dict[str, Tensor] = field(repr=False)
+    _values: dict[str, Tensor] = field(repr=False)
     converged: bool
     history: dict[str, Tensor] = field(repr=False)
     seed: int
+
+    @property
+    def values(self) -> dict[str, Tensor]:
+        """Every latent sample site, by name. Copies, since SVI overwrites its start."""
+        return {name: value.clone() for name, value in self._values.items()}
 
     @property
     def num_iterations(self) -> int:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .acceleration import Run
 from .batch import concatenate, repeat, select
 from .e_step import SAMPLERS, Sampling, num_chains_for
-from .iteration import Progress, Run, Settings, iterate
+from .iteration import Progress, Settings, iterate
 from .problem import Problem, State
 
 HISTORY_FIELDS = ("error", "tolerance", "num_effects", "num_edges")
@@ -87,7 +88,7 @@ def solve(
         for is_rough in (True,) if rough else (True, False):
             settings = options.settings(problem, is_rough)
             run, converged, history = _converge(
-                problem, run, settings, budget, patience, on_iteration
+                problem, run.resumed(), settings, budget, patience, on_iteration
             )
             budget = budget - history[:, :, 0].isfinite().sum(1)
             records.append(history)

@@ -66,7 +66,7 @@ class _Substitute(Messenger):
             value = self.values.get(name)
             msg["value"] = self._placeholder(name, distribution) if value is None else value
 
-    def _placeholder(self, name: str, distribution: dist.TorchDistribution) -> Tensor:
+    def _placeholder(self, name: str, distribution: Any) -> Tensor:
         """A point in the support, as a leaf whose uses autograd can follow."""
         base, support = unwrap(distribution)[0], distribution.support
         shape = distribution.batch_shape + distribution.event_shape

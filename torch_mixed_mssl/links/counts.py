@@ -149,7 +149,8 @@ class LearnedCount(_Rounding, KnotLink):
         # Knots sit at evenly spaced normal scores, so that the tails get their share.
         first = max(1 - informative / len(ordered), 1 / (len(ordered) + 1))
         ends = ordered.new_tensor([min(first, 0.99), len(ordered) / (len(ordered) + 1)])
-        scores = torch.linspace(*torch.special.ndtri(ends).tolist(), num_knots).to(ordered)
+        low, high = torch.special.ndtri(ends).tolist()
+        scores = torch.linspace(low, high, num_knots).to(ordered)
         inner = ordered[(cdf(scores[1:-1]) * len(ordered)).long()]
         anchors = torch.cat([edges.min()[None], inner, edges.max()[None]]).unique()
         if len(anchors) == 1:

@@ -6,6 +6,7 @@ All work is in float64, in chunks of rows.
 """
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -103,7 +104,7 @@ def _chunks(
 ) -> Iterator[_Chunk]:
     q = loc.shape[-1]
     lower, upper, loc = (x.double().expand(*shape, q).reshape(-1, q) for x in (lower, upper, loc))
-    owner = torch.arange(covariance.shape[:-2].numel(), device=loc.device)
+    owner = torch.arange(math.prod(covariance.shape[:-2]), device=loc.device)
     owner = owner.reshape(covariance.shape[:-2]).expand(shape).reshape(-1)
     covariance = covariance.double().reshape(-1, q, q)
 

@@ -129,8 +129,8 @@ def _newton_on_support(problem: Quadratic, point: Point, num_steps: int) -> Poin
 
     sign = sign * (problem.penalty > 0)
     best = point
-    for length in (1.0, 0.25):
-        value = point.value.add(move, alpha=length)
+    for share in (1.0, 0.25):
+        value = point.value.add(move, alpha=share)
         best = _better(best, _move(problem, point, value * (value * sign >= 0)))
     return best
 
