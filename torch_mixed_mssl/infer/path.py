@@ -1,7 +1,7 @@
 """Dynamic posterior exploration: warm starts across a grid of spike rates.
 
 A grid point starts from the best of its three neighbours below, so the points of one
-anti-diagonal are independent of each other, and are solved as one batch.
+anti-diagonal are independent of each other, and are solved in batches.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,6 +18,7 @@ from .solver import Options, Solution, solve
 
 Point = tuple[int, int]
 _NEIGHBOURS = ((1, 0), (0, 1), (1, 1))
+_CHEAP_EFFECTS = 150  # fewer than this cost no more than the overhead of an iteration
 
 
 class Wavefront(NamedTuple):
@@ -76,18 +77,30 @@ def explore(
     for diagonal in range(len(lambda0) + len(xi0) - 1):
         points = [(i, diagonal - i) for i in range(len(lambda0)) if 0 <= diagonal - i < len(xi0)]
         rows, columns = map(list, zip(*points, strict=True))
-        batch = _with_spikes(problem, lambda0[rows], xi0[columns])
+        wave = _with_spikes(problem, lambda0[rows], xi0[columns])
+        recent = [(group, starts) for group, starts in recent if sum(group[0]) >= diagonal - 2]
         pool = concatenate([cold, *(starts for _, starts in recent)])
-        state = _best_neighbour(batch, points, [p for wave, _ in recent for p in wave], pool)
-        solution = solve(batch, state, options, on_iteration=on_iteration)
-        unpenalized = log_unpenalized(batch, solution.state)
-        yield Wavefront(points, solution, unpenalized + log_spike_and_slab(batch, solution.state))
-        usable = torch.where(unpenalized.isfinite() & ~solution.saturated, unpenalized, -torch.inf)
-        recent = [*recent[-1:], (points, _Start(solution.state._replace(chains=None), usable))]
+        choice = _best_neighbours(wave, points, [p for group, _ in recent for p in group], pool)
+        for members in _by_workload(pool.state, choice):
+            batch, group = select(wave, members), [points[k] for k in members.tolist()]
+            state = repeat(select(pool.state, choice[members]), len(members))
+            solution = solve(batch, state, options, on_iteration=on_iteration)
+            unpenalized = log_unpenalized(batch, solution.state)
+            yield Wavefront(group, solution, unpenalized + log_spike_and_slab(batch, solution.state))
+            usable = unpenalized.where(unpenalized.isfinite() & ~solution.saturated, -torch.inf)
+            recent.append((group, _Start(solution.state._replace(chains=None), usable)))
 
 
-def _best_neighbour(batch: Problem, points: list[Point], known: list[Point], pool: _Start) -> State:
-    """Each point's start: the highest posterior there. The pool's first is the cold start."""
+def _by_workload(pool: State, choice: Tensor) -> list[Tensor]:
+    """Split the members where some have far more effects, since a batch works as its hardest does."""
+    load = pool.coefficients.count_nonzero((1, 2))[choice] + _CHEAP_EFFECTS
+    load = load.masked_fill(choice == 0, pool.coefficients[0].numel() + _CHEAP_EFFECTS)
+    grade = (load / load.min()).log2().floor()
+    return [(grade == value).nonzero()[:, 0] for value in grade.unique()]
+
+
+def _best_neighbours(batch: Problem, points: list[Point], known: list[Point], pool: _Start) -> Tensor:
+    """For each point, the index in the pool of its best start. Index 0 is the cold start."""
     place = {point: index for index, point in enumerate(known, 1)}
     choices = torch.tensor(
         [[place.get((i - up, j - left), 0) for i, j in points] for up, left in _NEIGHBOURS],
@@ -96,8 +109,7 @@ def _best_neighbour(batch: Problem, points: list[Point], known: list[Point], poo
     candidates = (repeat(select(pool, choice), len(points)) for choice in choices)
     scores = [c.log_unpenalized + log_spike_and_slab(batch, c.state) for c in candidates]
     best, which = torch.stack(scores).max(0, keepdim=True)
-    chosen = choices.gather(0, which) * best.isfinite()
-    return repeat(select(pool.state, chosen[0]), len(points))
+    return (choices.gather(0, which) * best.isfinite())[0]
 
 
 def _with_spikes(problem: Problem, lambda0: Tensor, xi0: Tensor) -> Problem:
