@@ -7,6 +7,8 @@ import torch
 from pyro.distributions import TorchDistribution
 from torch import Size, Tensor
 
+from ..ops.shapes import broadcast_shapes
+
 
 class BaseDistribution(TorchDistribution):
     """A distribution whose parameters are stored as given, and broadcast only when used.
@@ -19,7 +21,7 @@ class BaseDistribution(TorchDistribution):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         batch_shape = Size(batch_shape)
-        if torch.broadcast_shapes(self.batch_shape, batch_shape) != batch_shape:
+        if broadcast_shapes(self.batch_shape, batch_shape) != batch_shape:
             raise ValueError(f"cannot expand batch shape {self.batch_shape} to {batch_shape}")
         expanded = copy.copy(self)
         expanded._batch_shape = batch_shape
@@ -27,7 +29,7 @@ class BaseDistribution(TorchDistribution):
 
     def _full(self, result: Tensor) -> Tensor:
         """Broadcast a result with one entry for each batch member to the batch shape."""
-        return result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
+        return result.expand(broadcast_shapes(result.shape, self.batch_shape))
 
     def _check(self, value: Tensor) -> None:
         if self._validate_args:

@@ -8,6 +8,7 @@ from torch import Size, Tensor
 
 from ..links import KnotLink, Link, columns
 from ..ops import box
+from ..ops.shapes import broadcast_shapes
 from .base import BaseDistribution
 from .constraints import Outcomes
 
@@ -33,7 +34,7 @@ class _Observed(BaseDistribution):
                 f"{size} links need a mean of shape (..., {size}) and a precision_matrix of shape "
                 f"(..., {size}, {size}); got {tuple(loc_shape)} and {tuple(precision_matrix.shape)}"
             )
-        batch_shape = torch.broadcast_shapes(
+        batch_shape = broadcast_shapes(
             loc_shape[:-1],
             precision_matrix.shape[:-2],
             *(link.gaps.shape[:-1] for link in self.links if isinstance(link, KnotLink)),
@@ -146,13 +147,13 @@ class LatentRegression(_Observed):
         links = [_gaps_before_rows(link) for link in columns.as_links(links)]
         self.design, self.coefficients = design, coefficients
         self.intercept, self.offset = intercept, offset
-        shape = torch.broadcast_shapes(
+        shape = broadcast_shapes(
             (*coefficients.shape[:-2], coefficients.shape[-1]), (len(design), 1)
         )
         for name, term in (("intercept", intercept), ("offset", offset)):
             try:
-                shape = torch.broadcast_shapes(shape, () if term is None else term.shape)
-            except RuntimeError as error:
+                shape = broadcast_shapes(shape, () if term is None else term.shape)
+            except ValueError as error:
                 raise ValueError(f"{name} must broadcast to {tuple(shape)}: {error}") from None
         super().__init__(shape, precision_matrix, links, num_points, validate_args)
 

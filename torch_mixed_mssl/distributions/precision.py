@@ -7,6 +7,7 @@ import torch
 from pyro.distributions import constraints
 from torch import Size, Tensor
 
+from ..ops.shapes import broadcast_shapes
 from .base import BaseDistribution, as_tensors
 from .constraints import UnitVariancePrecision
 from .spike_slab import SpikeSlabLaplace
@@ -34,7 +35,7 @@ class _Precision(BaseDistribution):
         self._support = support
         self.unit_variance = support.unit_variance
         self.diagonal_rate = diagonal_rate.expand(*diagonal_rate.shape[:-1], size)
-        batch_shape = torch.broadcast_shapes(batch_shape, diagonal_rate.shape[:-1])
+        batch_shape = broadcast_shapes(batch_shape, diagonal_rate.shape[:-1])
         super().__init__(batch_shape, Size((size, size)), validate_args=validate_args)
 
     @property

@@ -7,6 +7,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 
 from ..ops.mixture import Mixture
+from ..ops.shapes import broadcast_shapes
 from .base import BaseDistribution, as_tensors
 
 
@@ -37,7 +38,7 @@ class SpikeSlabLaplace(BaseDistribution):
     ) -> None:
         parameters = as_tensors(spike_rate, slab_rate, slab_weight)
         self.spike_rate, self.slab_rate, self.slab_weight = parameters
-        shape = torch.broadcast_shapes(*(parameter.shape for parameter in parameters))
+        shape = broadcast_shapes(*(parameter.shape for parameter in parameters))
         super().__init__(shape, validate_args=validate_args)
         if self._validate_args and not (self.spike_rate > self.slab_rate).all():
             raise ValueError("the spike must be sharper than the slab: spike_rate > slab_rate")

@@ -8,6 +8,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 
 from ..ops.normal import StandardInterval, finite, log_density, log_mass, precise_moments
+from ..ops.shapes import broadcast_shapes
 from .base import BaseDistribution, as_tensors
 from .constraints import Bounds
 
@@ -37,7 +38,7 @@ class TruncatedNormal(BaseDistribution):
     ) -> None:
         parameters = as_tensors(loc, scale, low, high)
         self.loc, self.scale, self.low, self.high = parameters
-        shape = torch.broadcast_shapes(*(parameter.shape for parameter in parameters))
+        shape = broadcast_shapes(*(parameter.shape for parameter in parameters))
         super().__init__(shape, validate_args=validate_args)
         if self._validate_args and not (self.low < self.high).all():
             raise ValueError("TruncatedNormal needs low < high")

@@ -86,20 +86,24 @@ def explore(
             state = repeat(select(pool.state, choice[members]), len(members))
             solution = solve(batch, state, options, on_iteration=on_iteration)
             unpenalized = log_unpenalized(batch, solution.state)
-            yield Wavefront(group, solution, unpenalized + log_spike_and_slab(batch, solution.state))
+            yield Wavefront(
+                group, solution, unpenalized + log_spike_and_slab(batch, solution.state)
+            )
             usable = unpenalized.where(unpenalized.isfinite() & ~solution.saturated, -torch.inf)
             recent.append((group, _Start(solution.state._replace(chains=None), usable)))
 
 
 def _by_workload(pool: State, choice: Tensor) -> list[Tensor]:
-    """Split the members where some have far more effects, since a batch works as its hardest does."""
+    """Group the members by their numbers of effects, since a batch is as slow as its hardest."""
     load = pool.coefficients.count_nonzero((1, 2))[choice] + _CHEAP_EFFECTS
     load = load.masked_fill(choice == 0, pool.coefficients[0].numel() + _CHEAP_EFFECTS)
     grade = (load / load.min()).log2().floor()
     return [(grade == value).nonzero()[:, 0] for value in grade.unique()]
 
 
-def _best_neighbours(batch: Problem, points: list[Point], known: list[Point], pool: _Start) -> Tensor:
+def _best_neighbours(
+    batch: Problem, points: list[Point], known: list[Point], pool: _Start
+) -> Tensor:
     """For each point, the index in the pool of its best start. Index 0 is the cold start."""
     place = {point: index for index, point in enumerate(known, 1)}
     choices = torch.tensor(

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .normal import StandardInterval, finite, gauss_legendre, log_density, log_mass
+from .shapes import broadcast_shapes
 
 _CHUNK_ELEMENTS = 2**22
 _TILTING_STEPS = 5
@@ -57,7 +58,7 @@ def log_likelihood(
     Returns:
         The broadcast batch shape, in the dtype of ``loc``.
     """
-    shape = torch.broadcast_shapes(lower.shape[:-1], loc.shape[:-1], covariance.shape[:-2])
+    shape = broadcast_shapes(lower.shape[:-1], loc.shape[:-1], covariance.shape[:-2])
     result = loc.new_zeros(shape.numel(), dtype=torch.float64)
     for chunk in _chunks(lower, upper, loc, covariance, shape, num_points):
         size = chunk.lower.shape[-1]

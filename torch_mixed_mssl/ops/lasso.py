@@ -60,6 +60,9 @@ def solve_lasso(
     """
     point = Point(problem.start, problem.slope, torch.zeros_like(tolerance))
     errors = violation(point.value, point.gradient, problem.diagonal, problem.penalty)
+    unheld = point.gradient.addcmul(point.value, problem.diagonal, value=-1).abs() < problem.penalty
+    if not ((errors.abs() > tolerance) | (unheld & (point.value != 0))).any():
+        return point
     curvature = _curvature(problem, errors * problem.diagonal.rsqrt(), point.value)
     for index, (num_thresholds, num_conjugate) in enumerate(rounds):
         trial, last_move = _threshold(problem, point, curvature, num_thresholds)
