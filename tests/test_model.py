@@ -74,6 +74,13 @@ def test_predictive_draws_from_the_prior_and_from_a_fit(fitted, parallel):
     np.testing.assert_allclose(draws[:, :, 1].mean(0), expected, atol=4.5 * 0.5 / 200**0.5)
 
 
+def test_fitted_gaps_are_refused_by_links_that_were_not_fitted(fitted):
+    model, X, _, values = fitted
+    fresh = MixedOutcomeModel([*model.links[:3], "count"], **PENALTIES)
+    with pytest.raises(ValueError, match="belong to the links that were fitted"):
+        poutine.condition(fresh, values)(X)
+
+
 def test_do_scope_plate_and_rendering(fitted):
     model, X, Y, values = fitted
     forced = poutine.do(model, {"intercept": X.new_tensor([0, 1e4, 0, 0]), "B": 0 * values["B"]})

@@ -102,6 +102,7 @@ class MixedOutcomeModel:
 
         prior = self.theta_prior or (1, max(p - len(set(self.unpenalized)), 1) * q)
         theta = pyro.sample("theta", dist.Beta(*X.new_tensor(prior)))
+        theta = torch.as_tensor(theta, dtype=X.dtype, device=X.device)  # it may be conditioned
         entries = SpikeSlabLaplace(self.lambda0.to(X), self.lambda1.to(X), theta[..., None, None])
         B = pyro.sample("B", self._exempt(entries.expand((*theta.shape, p, q)), X).to_event(2))
         intercept = pyro.sample("intercept", dist.Normal(X.new_zeros(q), 1).mask(False).to_event(1))
@@ -131,15 +132,20 @@ class MixedOutcomeModel:
         if self.diagonal:
             return pyro.sample("Omega", DiagonalPrecision(rate, unit_variance))
         eta = pyro.sample("eta", dist.Beta(*X.new_tensor(self.eta_prior or (1, len(self.links)))))
-        xi0, xi1, weight = self.xi0.to(X), self.xi1.to(X), eta[..., None, None]
+        xi0, xi1, weight = (
+            self.xi0.to(X),
+            self.xi1.to(X),
+            torch.as_tensor(eta).to(X)[..., None, None],
+        )
         return pyro.sample("Omega", SpikeSlabPrecision(xi0, xi1, weight, rate, unit_variance))
 
     def _check_arguments(
         self, X: Tensor, Y: Tensor | None, offset: Tensor | None, weights: Tensor | None
     ) -> None:
         if not isinstance(X, Tensor) or X.dtype not in (torch.float32, torch.float64):
+            kind = X.dtype if isinstance(X, Tensor) else type(X)
             raise TypeError(
-                f"X must be a float32 or float64 tensor, got {getattr(X, 'dtype', type(X))}; "
+                f"X must be a float32 or float64 tensor, got {kind}; "
                 "MixedMSSL takes arrays and data frames"
             )
         if X.dim() != 2 or X.numel() == 0:

@@ -125,6 +125,14 @@ def changed(frame, name, value):
             "'id' of X looks like an identifier",
         ),
         (lambda X, Y: (X.assign(day=pd.Timestamp("2020-01-01")), Y), "'day' of X holds dates"),
+        (
+            lambda X, Y: (X.assign(day=[f"2020-01-{i % 20 + 1}" for i in X.index]), Y),
+            "'day' of X holds '2020",
+        ),
+        (
+            lambda X, Y: (X.assign(age=X.age.map("{:.0f} yr".format)), Y),
+            r"'age' of X holds '\d+ yr'",
+        ),
         (lambda X, Y: (X.rename(columns={"age": "dose"}), Y), "more than one column named 'dose'"),
         (lambda X, Y: (X, Y[::-1]), "row indexes of X and y disagree"),
         (lambda X, Y: (X, Y[1:]), "X has 300, y has 299"),
@@ -172,11 +180,33 @@ def test_new_rows_are_matched_by_name(fitted, frames):
         fitted.predict(changed(X, "site", "south"))
 
 
+def test_a_label_seen_only_without_an_outcome_can_be_predicted(frames):
+    X, y = changed(frames[0], "site", "abroad"), frames[1].pressure.mask(frames[0].index == 4)
+    with pytest.warns(UserWarning, match=r"'site\[abroad\]' are constant"):
+        fit = quick().fit(X, y)
+    assert fit.predict(X)[4] == fit.predict(changed(X, "site", "east"))[4]
+
+
+def test_simulated_codes_are_read_as_their_labels(fitted, frames):
+    X, Y = frames[0][:5], frames[1][:5]
+    codes = Y.assign(sick=(Y.sick == "yes").astype(int), stage=Y.stage.cat.codes).to_numpy()
+    np.testing.assert_array_equal(fitted.log_likelihood(X, codes), fitted.log_likelihood(X, Y))
+
+
+def test_a_whole_number_level_above_those_fitted_can_be_scored(frames):
+    X, y = (
+        frames[0],
+        np.digitize(frames[0].dose + frames[0].noise * np.sin(np.arange(300)), [-1, 0, 2]),
+    )
+    assert quick("ordinal").fit(X[y < 3], y[y < 3]).score(X, y) > 0.3
+
+
 def one_in(size):
     return (np.arange(size) == 7).astype(int)
 
 
 AWKWARD = {
+    "if they mean a missing value": lambda X, Y: (changed(X, "smoker", "?"), Y),
     "covariates 'odd' are constant": lambda X, Y: (X.assign(odd=0.1), Y),
     r"\('odd', 'dose'\) the first repeats": lambda X, Y: (X.assign(odd=5 - 2 * X.dose), Y),
     "outcomes 'odd', 'never' are constant": lambda X, Y: (X, Y.assign(odd=2.5, never=0)),

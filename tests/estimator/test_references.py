@@ -83,6 +83,26 @@ def test_log_counts_with_exposure(problem, device):
     np.testing.assert_allclose(estimates(fit), expected, atol=0.002)
 
 
+def test_a_learned_transformation_gets_the_total_of_poisson_counts_with_exposure():
+    rng = np.random.default_rng(0)
+    X, offset = rng.standard_normal((3000, 2)), rng.uniform(0, 5, 3000)
+    mean = np.exp(offset + 0.5 * X[:, 0] - 3)
+    fit = MixedMSSL("count", random_state=0).fit(X, rng.poisson(mean), offset=offset)
+    predicted = fit.predict(X, offset=offset)
+    np.testing.assert_allclose(predicted.sum(), mean.sum(), rtol=0.05)
+    assert np.corrcoef(predicted, mean)[0, 1] > 0.95
+    simulated = fit.sample(X, 20, offset=offset, random_state=0)
+    assert simulated.mean() == pytest.approx(predicted.mean(), rel=0.02)
+    with pytest.warns(UserWarning, match="fitted with an offset"):
+        fit.predict(X)
+
+
+def test_one_huge_count_does_not_blow_up_the_mean():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((120, 2)), np.r_[10**6, rng.poisson(3, 119)]
+    assert MixedMSSL("count", random_state=0).fit(X, y).predict(X).mean() < 4 * y.mean()
+
+
 class Rounded(Link):
     """A user's own link: values recorded to the nearest multiple of a width."""
 

@@ -1,4 +1,5 @@
 import itertools
+import pickle
 import random
 
 import numpy as np
@@ -31,6 +32,14 @@ def test_a_direct_search_gains_nothing(seed):
 def test_a_direct_search_gains_nothing_for_other_links(kinds):
     model, X, Y = small_problem(kinds, n=150, p=3, density=0.5)
     assert direct_search_gain(model, fit(model, X, Y).values, X, Y) < 0.1
+
+
+def test_a_direct_search_gains_nothing_with_an_exposure():
+    model, X, _ = small_problem(["count"], n=150, p=3)
+    offset = torch.linspace(0, 3, 150).double()
+    Y = torch.poisson((offset + X[:, 0] / 2).exp())[:, None]
+    values = MCECM(model, seed=0).fit(X, Y, offset=offset).values
+    assert direct_search_gain(model, values, X, Y, offset=offset) < 0.1
 
 
 def test_the_direct_search_can_tell_a_point_that_is_off():
@@ -121,6 +130,25 @@ def test_steps_descend_to_the_fit():
         optimizer.values["B"], fit(model, X, Y).values["B"], atol=0.01, rtol=0
     )
     assert optimizer.step(X.clone(), Y) == pytest.approx(last, abs=0.05)
+
+
+def test_steps_notice_changed_data_and_survive_pickling():
+    model, X, Y = small_problem(["continuous"], density=1)
+    optimizer = MCECM(model, seed=0)
+    for sign in (1, -1):
+        Y *= sign
+        losses = [optimizer.step(X, Y) for _ in range(10)]
+        torch.testing.assert_close(
+            optimizer.values["B"], fit(model, X, Y).values["B"], atol=0.01, rtol=0
+        )
+    assert pickle.loads(pickle.dumps(optimizer)).step(X, Y) == pytest.approx(losses[-1], abs=1e-3)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_it_fits_where_gradients_are_off(mode):
+    expected = fit(*small_problem(["continuous", "count"])).values
+    with mode():
+        torch.testing.assert_close(fit(*small_problem(["continuous", "count"])).values, expected)
 
 
 def test_duplicated_and_correlated_columns_converge():

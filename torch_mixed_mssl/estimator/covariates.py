@@ -11,6 +11,8 @@ from torch import Tensor
 from .tables import Table, listing, warn
 from .values import Label, find_labels, holds_labels, to_codes, to_numbers
 
+_MISSING_MARKS = {"?", "-", ".", "na", "n/a", "#n/a", "nan", "null"}
+
 
 @dataclass(frozen=True)
 class CovariateSchema:
@@ -31,11 +33,14 @@ class CovariateSchema:
 
     @classmethod
     def learn(cls, table: Table, weights: np.ndarray, impute: bool) -> "CovariateSchema":
+        """Rows of weight 0 only add their labels, so that they too can be predicted."""
         size = table.shape[1]
         names = table.names or [f"x{j}" for j in range(size)]
         labels: list[list[Label] | None] = [None] * size
         if isinstance(table.data, pd.DataFrame):
-            labels = [_labels(c, _where(n)) for c, n in zip(table.columns(), names, strict=True)]
+            labels = [
+                _labels(c, _where(n), weights) for c, n in zip(table.columns(), names, strict=True)
+            ]
         schema = cls(names, table.names is not None, labels, None)
         if not impute:
             return schema
@@ -119,7 +124,7 @@ def _where(name: str) -> str:
     return f"column {name!r} of X"
 
 
-def _labels(column: pd.Series, where: str) -> list[Label] | None:
+def _labels(column: pd.Series, where: str, weights: np.ndarray) -> list[Label] | None:
     if not holds_labels(column, where):
         return None
     labels = find_labels(column, where)
@@ -130,14 +135,18 @@ def _labels(column: pd.Series, where: str) -> list[Label] | None:
             f"{where} looks like an identifier: it has {len(seen)} labels in {len(column)} rows, "
             f"such as {labels[seen[0]]!r}. Drop it, or make it the index."
         )
-    first = seen[0] if len(seen) else 0  # the reference level has to be one that occurs
+    if marks := [label for label in labels if str(label).casefold() in _MISSING_MARKS]:
+        warn(
+            f"{where} has the labels {listing(marks)}; if they mean a missing value, make them NaN"
+        )
+    first = int(codes[(weights > 0) & ~np.isnan(codes)].min(initial=len(labels)))  # the reference
     return labels[first:] + labels[:first]
 
 
 def _typical(
     values: np.ndarray, labels: list[Label] | None, name: str, weights: np.ndarray
 ) -> float:
-    seen = ~np.isnan(values)
+    seen = ~np.isnan(values) & (weights > 0)
     if not seen.any():
         raise ValueError(f"{_where(name)} is empty, so there is nothing to fill it with; drop it")
     values, weights = values[seen], weights[seen]

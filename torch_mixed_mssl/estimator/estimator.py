@@ -20,6 +20,7 @@ from .prediction import Predictor
 from .record import Record
 from .rows import Limits, Rows
 from .settings import resolve_device, resolve_seed, tails
+from .tables import warn
 
 Auto = Literal["auto"]
 
@@ -141,7 +142,8 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> np.ndarray:
         """The expected outcomes ``(n, q)``: a probability for a binary one.
 
-        An ordinal outcome gives its expected level, counted from 0 unless its labels are numbers.
+        An ordinal outcome gives its expected level, counted from 0 unless it has three or more
+        labels that are numbers.
         ``given`` is like ``y``; its entries that are not NaN are conditioned on, and come back
         as they are. If it is a frame, it may leave out whole columns.
         """
@@ -219,8 +221,11 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         limits: Limits | None = None,
     ) -> float:
         """The R² of :meth:`predict` on the observed values, averaged over outcomes."""
-        _, rows = self._prepare(X, y, sample_weight, offset, limits)
-        truth = self._record.outcomes.as_numbers(self._record.encode_outcomes(rows)[0].numpy())
+        check_is_fitted(self)
+        rows = Rows.read(X, y, sample_weight, offset, limits)
+        if rows.y is None:
+            raise ValueError("score needs y")
+        truth = self._record.outcomes.encode(rows.y, codes=False).numpy()
         predicted = self.predict(X, offset=offset, limits=limits).reshape(truth.shape)
         scores = [
             r2_score(actual[seen], expected[seen], sample_weight=rows.weights[seen])
@@ -262,11 +267,11 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         ``batch_size`` and ``n_jobs`` are as in ``MCECM.bootstrap``. The default seed is ``seed_``.
         """
-        check_is_fitted(self)
+        _, rows = self._prepare(X, y, sample_weight, offset, limits)
         return bootstrap.draw(
             self._record,
             self.get_params(deep=False),
-            Rows.read(X, y, sample_weight, offset, limits),
+            rows,
             self.seed_ if random_state is None else resolve_seed(random_state),
             num_draws=num_draws,
             batch_size=batch_size,
@@ -334,6 +339,10 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _prepare(self, *arguments: Any) -> tuple[Predictor, Rows]:
         check_is_fitted(self)
         rows = Rows.read(*arguments)
+        if self._record.had_offset and rows.offset is None:
+            warn(
+                "the model was fitted with an offset, but none was given here, so it is taken as 0"
+            )
         return Predictor(self._record, resolve_device(self.device, rows.X)), rows
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:

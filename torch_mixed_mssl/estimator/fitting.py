@@ -38,7 +38,7 @@ def fit_record(params: dict[str, Any], rows: Rows) -> Record:
     options = Options(
         settings.seed, "gibbs", params["num_draws"], params["tol"], params["max_iter"]
     )
-    groups, (rows, kept) = rows.groups, rows.informative()
+    every, (rows, kept) = rows, rows.informative()
     assert rows.y is not None
     (n, p), q = rows.X.shape, rows.y.shape[1]
     require_memory(n, p, q, 0, torch.float32, device)
@@ -49,7 +49,7 @@ def fit_record(params: dict[str, Any], rows: Rows) -> Record:
     diagnose(outcomes, Y)
     links = list(columns.adapt(links, Y, offset))
     row_links = rows.links(outcomes, links)
-    covariates = CovariateSchema.learn(rows.X, rows.weights, params["impute"])
+    covariates = CovariateSchema.learn(every.X, every.weights * kept, params["impute"])
     prior = Prior(
         params["theta_prior"],
         params["eta_prior"],
@@ -60,7 +60,9 @@ def fit_record(params: dict[str, Any], rows: Rows) -> Record:
     X = covariates.encode(rows.X)
     dtype = resolve_dtype(params["dtype"], X)
     searches = settings.lambda0 is None or (settings.predictive and settings.xi0 is None)
-    splits = make_splits(params["cv"], groups, Y.numpy(), kept, settings.seed) if searches else []
+    splits = (
+        make_splits(params["cv"], every.groups, Y.numpy(), kept, settings.seed) if searches else []
+    )
     require_memory(n, X.shape[1], q, 0, dtype, device, batch=1 + len(splits))
     indicators = _indicator_columns(X)
     scaling = Scaling.learn(X, Y, row_links, offset, weights)
@@ -88,6 +90,7 @@ def fit_record(params: dict[str, Any], rows: Rows) -> Record:
         outcomes,
         [_with_fitted_gaps(link, fit.values.get(f"gaps_{k}")) for k, link in enumerate(links)],
         sorted(outcomes.position(key, "limits") for key in rows.limits),
+        offset is not None and bool(offset.any()),
         indicators,
         scaling,
         prior,

@@ -54,8 +54,13 @@ class OutcomeSchema:
             )
         return cls(names, table.names is not None, table.flat, list(labels)), list(links)
 
-    def encode(self, table: Table, what: str = "y", partial: bool = False) -> Tensor:
-        """``(n, q)`` in float64, with codes for labels. With ``partial``, columns may be absent."""
+    def encode(
+        self, table: Table, what: str = "y", partial: bool = False, codes: bool = True
+    ) -> Tensor:
+        """``(n, q)`` in float64, with codes for labels. With ``partial``, columns may be absent.
+
+        Without ``codes``, an outcome that has :meth:`level_values` keeps its own numbers.
+        """
         names = self.names
         if self.named and table.names is not None:
             if partial:
@@ -72,7 +77,9 @@ class OutcomeSchema:
         values = np.full((table.shape[0], len(self.names)), np.nan)
         for name, column in zip(names, table.columns(), strict=True):
             k, where = self.names.index(name), f"column {name!r} of {what}"
-            labels = self.labels[k]
+            labels = self.labels[k] if codes or self.level_values(k) is None else None
+            if labels and _are_words(labels) and pd.api.types.is_numeric_dtype(column):
+                labels = list(range(len(labels)))  # codes, such as sample() returns
             if labels is None or _are_numbers(labels):
                 column = pd.Series(to_numbers(column, where))
             values[:, k] = column if labels is None else to_codes(column, labels, where)
@@ -195,6 +202,13 @@ def _from_labels(column: pd.Series, where: str, link: Link | None) -> tuple[Link
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
     if len(labels) > 2 and (isinstance(link, Binary) or not (ordered or link)):
         labels = find_labels(column.astype(object), where)  # without categories that never occur
+    if len(labels) == 1:
+        raise ValueError(
+            f"{where} is constant: it holds only {labels[0]!r}. Drop it, or declare its other "
+            "label in a pandas Categorical."
+        )
+    if isinstance(link, Ordinal) and link.num_levels not in (None, len(labels)):
+        raise ValueError(f"{where} has {len(labels)} labels, but is declared as {link!r}")
     if len(labels) == 2:
         return link if isinstance(link, Binary) else Binary(), labels
     if (
@@ -211,7 +225,8 @@ def _from_labels(column: pd.Series, where: str, link: Link | None) -> tuple[Link
 
 def _ordinal_of_numbers(levels: np.ndarray, link: Ordinal, where: str) -> tuple[Link, list[Label]]:
     if link.num_levels is not None and len(levels) != link.num_levels:
-        return link, list(range(link.num_levels))
+        first = int(levels[-1] == link.num_levels)
+        return link, list(range(first, first + link.num_levels))
     if link.num_levels is None and _is_whole(levels) and np.ptp(levels) < 2 * len(levels):
         levels = np.arange(levels[0], levels[-1] + 1)  # a level in between may just be absent
     try:
@@ -226,6 +241,10 @@ def _as_labels(levels: np.ndarray) -> list[Label]:
 
 def _are_numbers(labels: Sequence[Label]) -> bool:
     return all(type(label) in (int, float) for label in labels)
+
+
+def _are_words(labels: Sequence[Label]) -> bool:
+    return all(isinstance(label, str) and not label[:1].isdigit() for label in labels)
 
 
 def _is_whole(values: np.ndarray) -> bool:

@@ -86,6 +86,7 @@ class Record:
     outcomes: OutcomeSchema
     links: list[Link]
     limited: list[int]
+    had_offset: bool
     indicators: np.ndarray
     scaling: Scaling
     prior: Prior

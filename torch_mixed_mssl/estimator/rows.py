@@ -57,6 +57,14 @@ class Rows:
             weights = _one_column(tables["sample_weight"], "sample_weight")
             if not (np.isfinite(weights) & (weights >= 0)).all():
                 raise ValueError("sample_weight must be finite and not negative")
+            if not weights.any():
+                raise ValueError("sample_weight is zero in every row")
+        if any(
+            not isinstance(pair, tuple | list) or len(pair) != 2 for pair in (limits or {}).values()
+        ):
+            raise ValueError(
+                "limits maps each outcome to a pair (lower, upper); either may be None"
+            )
         bounds = {
             key: (_limit(lower, -np.inf, covariates), _limit(upper, np.inf, covariates))
             for key, (lower, upper) in (limits or {}).items()
@@ -84,8 +92,6 @@ class Rows:
         """Without the rows that have no weight or no outcome, and the mask of those kept."""
         if self.y is None or self.y.shape[1] == 0:
             raise ValueError("MixedMSSL requires y to be passed, but the target y is None or empty")
-        if not self.weights.any():
-            raise ValueError("sample_weight is zero in every row")
         kept = (self.weights > 0) & observed_rows(self.y)
         if kept.sum() < 2:
             raise ValueError(

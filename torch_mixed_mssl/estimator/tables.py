@@ -33,6 +33,7 @@ class Table:
     @classmethod
     def read(cls, data: Any, what: str) -> "Table":
         """Wrap ``data``; ``what`` names it in errors."""
+        data = pd.DataFrame(data) if isinstance(data, dict) else data
         index = data.index if isinstance(data, pd.DataFrame | pd.Series) else None
         if type(data).__module__.partition(".")[0] == "polars":
             data = _from_polars(data)
@@ -111,6 +112,7 @@ def warn(message: str) -> None:
 def _as_matrix(data: Any, what: str) -> Any:
     if isinstance(data, Tensor):
         data = data.detach() if data.layout is torch.strided else data.detach().to_dense()
+        data = data.float() if data.dtype == torch.bfloat16 else data
     elif sparse.issparse(data):
         data = sparse.csr_array(data)
     elif np.ma.isMaskedArray(data):

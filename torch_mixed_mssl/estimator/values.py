@@ -5,6 +5,7 @@ Labels that differ only in case or in spaces are one label, and blank text is a 
 
 import numbers
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,8 +13,11 @@ import pandas as pd
 
 Label = str | bool | int | float
 
-# Decimal commas, thousands separators, units, percentages and limits such as "<0.5".
+# Decimal commas, thousands separators, currencies, percentages and limits such as "<0.5".
 _ALMOST_A_NUMBER = re.compile(r"[<>]?=?\s*[-+\u2212]?[$€£]?\s*\d[\d.,'\s]*[%$€£]?")
+# A few of these may be labels, such as two doses. Many are measurements or dates.
+_UNIT_OR_DATE = re.compile(r"[-+]?\d[\d.,]*\s*[^\d\s]{1,8}|\d{1,4}([-/.])\d\d?\1\d{1,4}([ T].*)?")
+_FEW_LABELS = 8
 
 
 def holds_labels(column: pd.Series, where: str) -> bool:
@@ -27,10 +31,10 @@ def holds_labels(column: pd.Series, where: str) -> bool:
         return True
     is_number = _parse(present).notna()
     distinct = present[~is_number].unique()
-    almost = sum(bool(_ALMOST_A_NUMBER.fullmatch(str(value).strip())) for value in distinct)
-    return (
-        2 * (present[is_number].nunique() + almost) < present.nunique() and is_number.mean() < 0.5
-    )
+    patterns = [_ALMOST_A_NUMBER, _UNIT_OR_DATE][: 1 + (len(distinct) > _FEW_LABELS)]
+    almost = sum(any(p.fullmatch(str(value).strip()) for p in patterns) for value in distinct)
+    numeric = present[is_number].nunique() + almost
+    return 2 * numeric < present.nunique() and is_number.mean() < 0.5
 
 
 def to_numbers(column: pd.Series, where: str) -> np.ndarray:
@@ -91,7 +95,7 @@ def _key(value: object) -> tuple[int, float | str]:
     """What identifies and orders a label."""
     if isinstance(value, numbers.Real | np.bool_):
         return 0, float(value)
-    text = " ".join(str(value).split()).casefold()
+    text = " ".join(unicodedata.normalize("NFKC", str(value)).split()).casefold()
     return (0, float(text == "true")) if text in ("true", "false") else (1, text)
 
 

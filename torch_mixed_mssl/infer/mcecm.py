@@ -3,7 +3,7 @@
 import secrets
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from numpy.typing import ArrayLike
@@ -23,6 +23,14 @@ from .results import ConvergenceWarning, Draws, Fit, Path
 from .shards import Shards
 from .solver import HISTORY_FIELDS, Options, Solution, solve
 from .tracing import Call
+
+
+class _Stepping(NamedTuple):
+    call: Call  # keeps the arguments alive, so that their identities stay theirs
+    fingerprint: list[tuple[object, ...]]
+    program: Program
+    settings: Settings
+    run: Run
 
 
 class MCECM:
@@ -67,7 +75,7 @@ class MCECM:
         seed = self._shards.gather(secrets.randbits(31) if seed is None else int(seed))[0]
         self._options = Options(seed, sampler, num_draws, tolerance, max_iterations)
         self._init, self._progress = init, progress and self._shards.rank == 0
-        self._stepping: tuple[Call, Program, Run, Settings] | None = None
+        self._stepping: _Stepping | None = None
 
     def fit(self, *args: Any, **kwargs: Any) -> Fit:
         """Iterate to a mode of the posterior."""
@@ -78,28 +86,25 @@ class MCECM:
     def step(self, *args: Any, **kwargs: Any) -> float:
         """Take one iteration from where the last step stopped, as ``SVI.step`` does.
 
-        The program is read again if the arguments are other objects than last time.
+        The program is read again if the arguments have changed since last time.
 
         Returns:
             The loss: the negative log posterior, up to a constant. The sites are in ``values``.
         """
         call = Call(self.model, args, kwargs)
-        if self._stepping is None or not call.is_same(self._stepping[0]):
+        if self._stepping is None or call.fingerprint() != self._stepping.fingerprint:
             program, start = self._read(call, self.values if self._stepping else self._init)
-            self._stepping = (
-                call,
-                program,
-                Run.start(start),
-                self._options.settings(program.problem),
+            settings = self._options.settings(program.problem)
+            self._stepping = _Stepping(
+                call, call.fingerprint(), program, settings, Run.start(start)
             )
-        _, program, run, settings = self._stepping
-        problem = program.problem
+        problem = self._stepping.program.problem
         with torch.no_grad():
-            run, _ = iterate(problem, run, settings)
+            run, _ = iterate(problem, self._stepping.run, self._stepping.settings)
             log_posterior = log_unpenalized(problem, run.state) + log_spike_and_slab(
                 problem, run.state
             )
-        self._stepping = call, program, run, settings
+        self._stepping = self._stepping._replace(run=run)
         return -float(log_posterior)
 
     @property
@@ -107,7 +112,7 @@ class MCECM:
         """The latent sites after the last :meth:`step`."""
         if self._stepping is None:
             raise AttributeError("values holds the result of step(); fit() returns its own")
-        _, program, run, _ = self._stepping
+        program, run = self._stepping.program, self._stepping.run
         return {name: value[0] for name, value in program.values(run.state).items()}
 
     def path(
@@ -200,6 +205,14 @@ class MCECM:
             message = f"{failures} of {num_draws} bootstrap draws did not converge; they are kept"
             warnings.warn(f"{message}, and marked in `converged`", ConvergenceWarning, stacklevel=2)
         return draws
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy takes its next step from the same values, with new chains."""
+        return {
+            **vars(self),
+            "_stepping": None,
+            "_init": self.values if self._stepping else self._init,
+        }
 
     def _read(self, call: Call, values: Mapping[str, Tensor] | None) -> tuple[Program, State]:
         program = Program(call, self._shards)

@@ -24,7 +24,12 @@ class Program:
     def __init__(self, call: Call, shards: Shards | None = None) -> None:
         shards = shards or Shards()
         # Tracing draws nothing, but a program may, for instance to initialise a parameter.
-        with shards.failing_together(), torch.random.fork_rng([]), torch.enable_grad():
+        with (
+            shards.failing_together(),
+            torch.random.fork_rng([]),
+            torch.inference_mode(False),
+            torch.enable_grad(),
+        ):
             self._reading = reading = Reading(call)
         _check_ranks_agree(reading, shards)
         self.roles = reading.roles
@@ -152,7 +157,11 @@ def _check_ranks_agree(reading: Reading, shards: Shards) -> None:
     description |= {f"site {name!r}": tuple(x.shape) for name, x in reading.placeholders.items()}
     for k, link in enumerate(reading.links):
         anchors = getattr(link, "anchors", torch.empty(0)).tolist()
-        description[f"link {k}"] = (type(link).__name__, anchors)
+        description[f"link {k}"] = (
+            type(link).__name__,
+            anchors,
+            getattr(link, "mean_offset", None),
+        )
     first, *others = shards.gather(description)
     for rank, other in enumerate(others, 1):
         for key in sorted(first.keys() | other.keys()):

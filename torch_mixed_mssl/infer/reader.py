@@ -14,7 +14,6 @@ from ..distributions import (
     SpikeSlabPrecision,
 )
 from ..links import Continuous, KnotLink, columns
-from ..links.base import knot_basis
 from .further_sites import ProgramSites, mean_offset
 from .memory import require_memory
 from .problem import Knots, Observations, SlabGroups, SlabPrior
@@ -265,7 +264,7 @@ class Reading:
             raise refuse(name, "its concentration must be above 1, or a gap could close")
         used = outcome.new_ones(link.gaps.shape[-1])
         lower, upper = (
-            knot_basis(position, len(used)) * (position.isfinite() & ~outcome.isnan())[:, None]
+            link.basis(position) * (position.isfinite() & ~outcome.isnan())[:, None]
             for position in link.positions(outcome.nan_to_num())
         )
         return (
@@ -296,7 +295,11 @@ class Reading:
         for name in leaves:
             distribution = contents(self._sites[name])[0]
             if isinstance(distribution, SpikeSlabLaplace | SpikeSlabPrecision | DiagonalPrecision):
-                raise refuse(name, f"it is not the coefficients or precision of {self._observed!r}")
+                raise refuse(
+                    name,
+                    f"it does not feed {self._observed!r} as its coefficients or precision; "
+                    "to hold a precision, condition on it",
+                )
         terms = {f"site {name!r}": log_prob(self._sites[name]) for name in scored}
         for what, term in (terms | {"the offset": offset}).items():
             for name in self._read.intersection(self._depends.of(term)):

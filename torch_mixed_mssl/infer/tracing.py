@@ -1,6 +1,5 @@
 """Run a Pyro program at chosen values, and look inside its sites."""
 
-import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -33,11 +32,12 @@ class Call:
     args: tuple[Any, ...]
     kwargs: Mapping[str, Any]
 
-    def is_same(self, other: "Call") -> bool:
-        """Whether both calls have the very same objects as arguments."""
-        mine, theirs = ((*call.args, *call.kwargs.values()) for call in (self, other))
-        same_names = len(self.args) == len(other.args) and list(self.kwargs) == list(other.kwargs)
-        return same_names and all(map(operator.is_, mine, theirs))
+    def fingerprint(self) -> list[tuple[object, ...]]:
+        """Changes if an argument is another object, or a tensor that has been written to."""
+        return [
+            (name, id(x), isinstance(x, Tensor) and not x.is_inference() and x._version)
+            for name, x in (*enumerate(self.args), *self.kwargs.items())
+        ]
 
     def trace(self, values: Mapping[str, Tensor]) -> dict[str, Site]:
         """The sample and param sites, with latent ones at ``values`` or else at a placeholder."""

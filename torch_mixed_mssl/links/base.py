@@ -74,7 +74,7 @@ class Link(ABC):
         shown = (
             f"{name}={value!r}"
             for name, value in vars(self).items()
-            if isinstance(value, int | float | str)
+            if isinstance(value, int | float | str) and not name.startswith("_")
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -103,7 +103,16 @@ class KnotLink(Link):
 
     def with_gaps(self, gaps: Tensor) -> Self:
         """A copy of this link with other gaps, ``(..., num_gaps)``."""
+        if gaps.shape[-1:] != self.gaps.shape[-1:]:
+            raise ValueError(
+                f"{self!r} has {self.gaps.shape[-1]} gaps, but was given {tuple(gaps.shape)}. "
+                "Fitted gaps belong to the links that were fitted: build the model from those."
+            )
         return self._replace(gaps=gaps)
+
+    def basis(self, position: Tensor) -> Tensor:
+        """``(..., n, num_gaps)``, whose product with the gaps is the latent value at a position."""
+        return knot_basis(position, self.gaps.shape[-1])
 
     def interval(self, outcome: Tensor) -> tuple[Tensor, Tensor]:
         lower, upper = self.positions(outcome)
@@ -113,24 +122,27 @@ class KnotLink(Link):
         return self.outcome_at(self._position_at(latent))
 
     def _position_at(self, latent: Tensor) -> Tensor:
-        gaps = self.gaps.to(latent)
-        if gaps.shape[-1] == 0:
-            return latent
-        return ramps((latent[..., None] - gaps.cumsum(-1) + gaps) / gaps).sum(-1)
+        return position_among(self.gaps.to(latent), latent)
 
     def _latent_at(self, position: Tensor) -> Tensor:
-        gaps = self.gaps.to(position)
-        latent = (knot_basis(position, gaps.shape[-1]) * gaps).sum(-1)
+        latent = (self.basis(position) * self.gaps.to(position)).sum(-1)
         return torch.where(position.isinf(), position, latent)
+
+
+def position_among(gaps: Tensor, value: Tensor) -> Tensor:
+    """Where each value ``(...)`` lies among knots from 0, with ``(..., num_gaps)`` gaps."""
+    if gaps.shape[-1] == 0:
+        return value
+    return _ramps((value[..., None] - gaps.cumsum(-1) + gaps) / gaps).sum(-1)
 
 
 def knot_basis(position: Tensor, num_gaps: int) -> Tensor:
     """How much of each gap lies below each position: ``(...) -> (..., num_gaps)``."""
     starts = torch.arange(num_gaps, dtype=position.dtype, device=position.device)
-    return ramps(position.nan_to_num(0.0, 0.0, 0.0)[..., None] - starts)
+    return _ramps(position.nan_to_num(0.0, 0.0, 0.0)[..., None] - starts)
 
 
-def ramps(progress: Tensor) -> Tensor:
+def _ramps(progress: Tensor) -> Tensor:
     """Clamp progress through consecutive segments to [0, 1], leaving the two outer ends open."""
     low, high = progress.new_zeros(progress.shape[-1]), progress.new_ones(progress.shape[-1])
     low[:1], high[-1:] = -torch.inf, torch.inf

@@ -1,7 +1,7 @@
 """Counts by transformation and rounding (STAR; Kowal and Canale, 2020).
 
-The count is ``floor(exposure * inverse(g)(z))``, between 0 and an optional maximum. An offset is
-the log of the exposure, as in Poisson regression, whatever the transformation ``g``.
+The count is ``floor(inverse(g)(z))``, between 0 and an optional maximum. An offset is the log of an
+exposure, which multiplies the count before it is rounded, unless the link has estimated its effect.
 """
 
 import math
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..ops.normal import cdf, gauss_legendre, log_density
-from .base import KnotLink, Link, knot_basis, ramps
+from .base import KnotLink, Link, knot_basis, position_among
 
 _Map = Callable[[Tensor], Tensor]
 _TRANSFORMATIONS: dict[str, tuple[_Map, _Map]] = {
@@ -52,6 +52,8 @@ class _Rounding(Link):
         return whole & (outcome >= 0) & (outcome <= self._top)
 
     def with_offset(self, offset: Tensor) -> tuple[Link, Tensor]:
+        if (offset.abs() > 100).any():
+            raise ValueError("the offset of a count is the log of its exposure, but exceeds 100")
         return self._replace(exposure=offset.double().exp()), torch.zeros_like(offset)
 
     def mean(self, loc: Tensor, scale: Tensor) -> Tensor:
@@ -116,13 +118,18 @@ class LearnedCount(_Rounding, KnotLink):
 
     The transformation is piecewise linear in the log count. The marginal distribution only
     places its knots; their heights are estimated with the regression, given the covariates.
+    Above the largest count it continues as a square root, as for gamma-like tails.
+
+    More exposure also changes how noisy a count is, which a fixed multiplier would miss. So if the
+    offset varies in the data, its slope on the latent scale is estimated, as the last of the gaps.
 
     Args:
         maximum: The largest possible count, if there is one.
         num_knots: Most knots to use. By default 3 to 12, growing with the non-zero counts.
 
     Attributes:
-        anchors: ``(num_gaps + 1,)``, the log counts at the knots.
+        anchors: The log counts at the knots.
+        mean_offset: That of the data if its slope is estimated, and else None.
     """
 
     def __init__(self, maximum: int | None = None, num_knots: int | None = None) -> None:
@@ -130,20 +137,23 @@ class LearnedCount(_Rounding, KnotLink):
             raise ValueError(f"num_knots must be at least 2, got {num_knots}")
         super().__init__(maximum)
         self.num_knots = num_knots
-        self.anchors = torch.arange(3, dtype=torch.float64)
-        self.gaps = torch.ones(2, dtype=torch.float64)
+        self.anchors = torch.arange(2, dtype=torch.float64)
+        self.gaps = torch.ones(1, dtype=torch.float64)
+        self.mean_offset: float | None = None
+        self._offset = torch.zeros((), dtype=torch.float64)
         self._adapted = False
 
     def adapted_to(self, outcome: Tensor, offset: Tensor) -> Link:
         if self._adapted:
             return self
-        lower, upper = (edge - offset for edge in self._edges(outcome, torch.log))
         seen = outcome.isfinite()
+        if not seen.any():
+            return self._replace(_adapted=True)
+        varies = bool(offset[seen].max() - offset[seen].min() > 1e-6)
+        lower, upper = (edge - offset * (not varies) for edge in self._edges(outcome, torch.log))
         edges = torch.cat([lower[seen], upper[seen]])
         edges = edges[edges.isfinite()]
         ordered = torch.where(upper.isinf(), lower, upper)[seen].sort().values
-        if len(ordered) == 0:
-            return self._replace(_adapted=True)
         informative = int((outcome > 0).sum())
         num_knots = self.num_knots or min(max(round(informative ** (1 / 3)), 3), 12)
         # Knots sit at evenly spaced normal scores, so that the tails get their share.
@@ -155,8 +165,23 @@ class LearnedCount(_Rounding, KnotLink):
         anchors = torch.cat([edges.min()[None], inner, edges.max()[None]]).unique()
         if len(anchors) == 1:
             anchors = torch.cat([anchors, anchors + math.log(2)])
-        gaps = torch.ones(len(anchors) - 1, dtype=torch.float64)
-        return self._replace(anchors=anchors.cpu(), gaps=gaps, _adapted=True)
+        return self._replace(
+            anchors=anchors.cpu(),
+            gaps=torch.ones(len(anchors) - 1 + varies, dtype=torch.float64),
+            mean_offset=float(offset[seen].mean()) if varies else None,
+            _adapted=True,
+        )
+
+    def with_offset(self, offset: Tensor) -> tuple[Link, Tensor]:
+        link, shift = super().with_offset(offset)
+        return link if self.mean_offset is None else self._replace(_offset=offset.double()), shift
+
+    def basis(self, position: Tensor) -> Tensor:
+        basis = knot_basis(position, len(self.anchors) - 1)
+        if self.mean_offset is None:
+            return basis
+        basis, slope = torch.broadcast_tensors(basis, -self._centred_offset(position)[..., None])
+        return torch.cat([basis, slope[..., :1]], -1)
 
     def positions(self, outcome: Tensor) -> tuple[Tensor, Tensor]:
         return self._edges(outcome, self._position_of)
@@ -164,13 +189,28 @@ class LearnedCount(_Rounding, KnotLink):
     def outcome_at(self, position: Tensor) -> Tensor:
         return self._round(self._rate_at(position))
 
+    def _centred_offset(self, like: Tensor) -> Tensor:
+        return (self._offset - (self.mean_offset or 0)).to(like)
+
+    def _position_at(self, latent: Tensor) -> Tensor:
+        if self.mean_offset is None:
+            return super()._position_at(latent)
+        gaps = self.gaps.to(latent)
+        return position_among(gaps[..., :-1], latent + gaps[..., -1] * self._centred_offset(latent))
+
     def _position_of(self, rate: Tensor) -> Tensor:
-        anchors = self.anchors.to(rate)
-        return ramps((rate.log()[..., None] - anchors[:-1]) / anchors.diff()).sum(-1)
+        anchors, log_rate = self.anchors.to(rate), rate.log()
+        inside = position_among(anchors.diff(), log_rate.clamp(max=anchors[-1]) - anchors[0])
+        return inside + ((log_rate - anchors[-1]).clamp(min=0) / 2).expm1() / self._tail_step(rate)
 
     def _rate_at(self, position: Tensor) -> Tensor:
-        anchors = self.anchors.to(position)
-        return (anchors[0] + knot_basis(position, len(anchors) - 1) @ anchors.diff()).exp()
+        anchors, last = self.anchors.to(position), len(self.anchors) - 1
+        inside = (anchors[0] + knot_basis(position.clamp(max=last), last) @ anchors.diff()).exp()
+        return inside * (1 + (position - last).clamp(min=0) * self._tail_step(position)).square()
+
+    def _tail_step(self, like: Tensor) -> Tensor:
+        """The last piece's slope, capped: one outlier can make it as steep as it likes."""
+        return (self.anchors[-1] - self.anchors[-2]).clamp(max=1).to(like) / 2
 
     def _to_latent(self, rate: Tensor) -> Tensor:
         return self._latent_at(self._position_of(rate))
