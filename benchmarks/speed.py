@@ -2,6 +2,7 @@
 
 import multiprocessing
 import resource
+import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -245,6 +246,7 @@ def large(options: Namespace) -> None:
     ):
         row, gigabytes = in_new_process(fit_large, 2, *design)
         rows.append(row | {"peak GB": gigabytes})
+        print(rows[-1], file=sys.stderr)
     print_table("Large problems, on two threads", rows)
 
 

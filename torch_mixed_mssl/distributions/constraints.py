@@ -10,6 +10,7 @@ from torch.nn.functional import logsigmoid
 
 from ..links import Link
 from ..links.columns import accepted, stack_columns
+from ..ops import linalg
 
 
 class UnitVariancePrecision(constraints.Constraint):
@@ -33,7 +34,7 @@ class UnitVariancePrecision(constraints.Constraint):
         asymmetry = (value - value.mT) / (scale[..., None] * scale[..., None, :])
         valid = (asymmetry.abs() < 1e-5).flatten(-2).all(-1)
         valid = valid & (torch.linalg.cholesky_ex(value).info == 0)
-        variance = torch.linalg.inv_ex(value).inverse.diagonal(0, -2, -1)
+        variance = linalg.invert(value).diagonal(0, -2, -1)
         # Rounding a precision matrix to float32 moves its inverse in proportion to its size.
         error = (variance - 1).abs() / (1e-3 + 1e-5 * scale.square())
         valid = valid & (error[..., list(self.unit_variance)] < 1).all(-1)
@@ -81,7 +82,7 @@ class UnitVarianceTransform(Transform):
         return (whitener.mT @ whitener).to(x.dtype)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        root = torch.linalg.cholesky(torch.linalg.inv(y.double()))
+        root = torch.linalg.cholesky(linalg.invert(y.double()))
         scale = root.norm(dim=-1)
         parts = [scale[..., self._free].log()]
         if self._num_pairs:
@@ -100,7 +101,8 @@ class UnitVarianceTransform(Transform):
         total = total + (powers * root.diagonal(0, -2, -1).log()).sum(-1)
         total = total - (self._size + 1) * log_scale.sum(-1)
         held = root[..., self._held, :]
-        return (total + (held @ held.mT).square().logdet()).to(x.dtype)
+        factor = torch.linalg.cholesky_ex((held @ held.mT).square()).L
+        return (total + 2 * factor.diagonal(0, -2, -1).log().sum(-1)).to(x.dtype)
 
     def _unpack(self, x: Tensor) -> tuple[Tensor, Tensor]:
         x = x.double()

@@ -7,7 +7,7 @@ import torch
 from torch import Size, Tensor
 
 from ..links import KnotLink, Link, columns
-from ..ops import box
+from ..ops import box, linalg
 from ..ops.shapes import broadcast_shapes
 from .base import BaseDistribution
 from .constraints import Outcomes
@@ -73,7 +73,7 @@ class _Observed(BaseDistribution):
         return self._full(latent + jacobian)
 
     def _covariance(self) -> Tensor:
-        return torch.linalg.inv(self.precision_matrix.double())
+        return linalg.invert(self.precision_matrix.double())
 
 
 class LatentGaussian(_Observed):

@@ -7,6 +7,7 @@ import torch
 from pyro.distributions import constraints
 from torch import Size, Tensor
 
+from ..ops import linalg
 from ..ops.shapes import broadcast_shapes
 from .base import BaseDistribution, as_tensors
 from .constraints import UnitVariancePrecision
@@ -154,16 +155,16 @@ def _complete_diagonal(matrix: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
     matrix = torch.where(feasible[..., None, None], matrix, identity)
     block = torch.where(free_pairs, matrix, identity)
     across = matrix * (~held[:, None] & held)
-    schur = matrix * held_pairs - across.mT @ torch.linalg.solve(block, across)
+    schur = matrix * held_pairs - across.mT @ linalg.solve(block, across)
     diagonal = schur.diagonal(0, -2, -1)
     step = 1 - diagonal + schur.abs().sum(-1) - diagonal.abs()
     for _ in range(40):
         matrix = matrix + (step * held).diag_embed()
-        covariance = torch.linalg.inv(matrix)
+        covariance = linalg.invert(matrix)
         excess = (covariance.diagonal(0, -2, -1) - 1) * held
         if excess.abs().max() < 1e-8:
             break
         hessian = torch.where(held_pairs, covariance.square(), identity)
-        step = torch.linalg.solve(hessian, excess[..., None])[..., 0]
+        step = linalg.solve(hessian, excess[..., None])[..., 0]
         step = step / (1 + (step * excess).sum(-1, keepdim=True).abs().sqrt())
     return matrix, feasible & (excess.abs().amax(-1) < 1e-6)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..infer.batch import first
 from ..infer.problem import Problem, State
 from ..infer.solver import Options, solve
-from ..ops import box
+from ..ops import box, linalg
 from .coefficient_search import geometric
 from .folds import Folds
 
@@ -76,7 +76,7 @@ def _held_out_log_likelihood(problem: Problem, state: State, folds: Folds) -> fl
     bounds = problem.observations.bounds(state.gaps, torch.float64)
     lower, upper, mean = (folds.held_out(x).mT for x in (*bounds, state.mean(problem).double()))
     terms = torch.empty_like(folds.held_weights)
-    for member, covariance in enumerate(state.precision[1:].inverse(), 1):
+    for member, covariance in enumerate(linalg.invert(state.precision[1:]), 1):
         own = folds.members == member
         terms[own] = box.log_likelihood(lower[own], upper[own], mean[own], covariance, _NUM_POINTS)
     return float(folds.total(terms)[0])

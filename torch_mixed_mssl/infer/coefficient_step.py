@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..ops import linalg
 from ..ops.lasso import largest
 from ..ops.mixture import Mixture
 from ..ops.regression import Regression, update_coefficients
@@ -66,7 +67,7 @@ def coefficient_step(
     )
     coefficients, intercept, error = put(update.coefficients), state.intercept, update.error
     if design.covariates.has_intercept:
-        move = torch.linalg.solve_ex(information, total_score.double()).result / design.total
+        move = linalg.solve(information, total_score.double()) / design.total
         drift = ((coefficients - current) * design.mean).sum(-1, keepdim=True)
         intercept = intercept + (move.to(score.dtype) - drift)
         error = torch.maximum(error, largest(total_score * (per_row * design.total).rsqrt()))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops import samplers
+from ..ops import linalg, samplers
 from ..ops.normal import StandardInterval
 from .problem import Problem, State
 
@@ -79,7 +79,7 @@ def e_step(problem: Problem, state: State, sampling: Sampling) -> Expectations:
         rows = precision[:, latent]
         scale = rows[:, :, latent].diagonal(0, 1, 2).sqrt()[..., None]
         standardized = rows[:, :, latent] / (scale * scale.mT)
-        inverse = torch.linalg.inv_ex(standardized).inverse
+        inverse = linalg.invert(standardized)
         shift = torch.bmm((inverse @ (rows / -scale) / scale).to(mean.dtype), residual)
         centre, unit = mean[:, latent] + shift, scale.to(mean.dtype)
         target = samplers.Target(

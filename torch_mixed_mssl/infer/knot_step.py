@@ -8,6 +8,7 @@ because stretching all of them at once is the direction that the data says least
 import torch
 from torch import Tensor
 
+from ..ops import linalg
 from ..ops.lasso import largest
 from .e_step import Expectations
 from .problem import Knots, Problem, State
@@ -54,7 +55,7 @@ def knot_step(
     moves[:, -2] *= design.covariates.has_intercept
     hessian = hessian * (moves[..., None] * moves[:, None])
     hessian = hessian + (1e-9 * hessian.diagonal(0, -2, -1) + 1e-6 + 1 - moves).diag_embed()
-    step = torch.linalg.solve_ex(hessian, (gradient * moves)[..., None]).result[..., 0]
+    step = linalg.solve(hessian, (gradient * moves)[..., None])[..., 0]
     error = largest((step * gradient).sum(-1, keepdim=True)).sqrt()
     relative = torch.cat([step[..., :-2] / gaps, step[..., -1:]], -1).abs().amax(-1, keepdim=True)
     step = step / (relative / _MAX_RELATIVE_MOVE).clamp(min=1)

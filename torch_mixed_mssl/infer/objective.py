@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..ops import box
+from ..ops import box, linalg
 from ..ops.normal import LOG_SQRT_2PI
 from .problem import Problem, State
 
@@ -19,7 +19,7 @@ def row_log_likelihood(problem: Problem, state: State, num_points: int = 64) -> 
     members = zip(lower.expand_as(mean), upper.expand_as(mean), mean, state.precision, strict=True)
     return torch.stack(
         [
-            box.log_likelihood(low.mT, high.mT, loc.mT, precision.inverse(), num_points)
+            box.log_likelihood(low.mT, high.mT, loc.mT, linalg.invert(precision), num_points)
             for low, high, loc, precision in members
         ]
     )

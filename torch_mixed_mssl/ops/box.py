@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from . import linalg
 from .normal import StandardInterval, finite, gauss_legendre, log_density, log_mass
 from .shapes import broadcast_shapes
 
@@ -209,8 +210,10 @@ def _minimax_tilt(lower: Tensor, upper: Tensor, factor: Tensor) -> Tensor:
     for _ in range(_TILTING_STEPS):
         shift = (means[:, None] @ coupling)[:, 0]
         target, variance = StandardInterval(lower - shift, upper - shift).moments()
-        jacobian = identity + (1 - variance)[..., None] * coupling
-        means = means + torch.linalg.solve(jacobian, target - means)
+        # The Jacobian is identity + (1 - variance) * coupling, made symmetric by this scaling.
+        root = (1 - variance).clamp(min=1e-12).sqrt()[..., None]
+        jacobian = identity + root * coupling * root.mT
+        means = means + (root * linalg.solve(jacobian, (target - means)[..., None] / root))[..., 0]
     return (means[:, None] @ (factor - identity))[:, 0]
 
 

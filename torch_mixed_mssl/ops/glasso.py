@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from . import linalg
 from .lasso import Quadratic, largest, solve_lasso, subgradient, violation
 
 # Largest relative change of the precision, in any direction, that a scoring step may make.
@@ -35,9 +36,7 @@ class Factored(NamedTuple):
 def factorize(precision: Tensor, unit_variance: Tensor | None = None) -> Factored:
     """Factor ``(K, q, q)`` matrices, rescaled to variance 1 where the ``(q,)`` mask says so."""
     factor, failure = torch.linalg.cholesky_ex(precision)
-    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    root = torch.linalg.solve_triangular(factor, identity, upper=False)
-    covariance = root.mT @ root
+    covariance = linalg.inverse_of_factor(factor)
     if unit_variance is not None:
         scale = torch.where(unit_variance, covariance.diagonal(0, -2, -1).sqrt(), 1)[..., None]
         outer = scale * scale.mT
@@ -108,7 +107,7 @@ def scoring_step(
         _Linearized(scatter, penalty, start, unit_variance),
         [(8, 8), (16, 10), (32, 10)],
     )
-    precision, _ = current.step(spread, torch.linalg.inv_ex(spread).inverse, rounds)
+    precision, _ = current.step(spread, linalg.invert(spread), rounds)
     relative = start.covariance @ (precision - start.precision)
     # The fourth root of this trace bounds every eigenvalue of the relative change.
     size = (relative @ relative).matrix_power(2).diagonal(0, -2, -1).sum(-1)[:, None, None]
@@ -137,7 +136,7 @@ class _Linearized:
             # A change d in the held diagonal entries moves their variances by -(Sigma * Sigma) d.
             held = unit_variance[:, None] & unit_variance
             coupling = point.covariance.square() * held + (~unit_variance).diag_embed()
-            self._response = torch.linalg.inv_ex(coupling).inverse * held
+            self._response = linalg.invert(coupling) * held
             self._free = ~unit_variance.diag_embed()
         self._gradient = self._reduce(scatter - point.covariance)
         variance = point.covariance.diagonal(0, -2, -1)[..., None]

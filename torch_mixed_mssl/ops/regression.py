@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from . import linalg
 from .lasso import Quadratic, largest, solve_lasso, violation
 from .mixture import Mixture
 
@@ -58,7 +59,7 @@ def update_coefficients(
     # The tangent of the log prior lies below it, so a gain here is a gain in the objective.
     penalty = problem.prior.penalty(coefficients)
     error = largest(violation(coefficients, -gradient, problem.curvature, penalty))
-    inverse = torch.linalg.inv_ex(problem.information).inverse
+    inverse = linalg.invert(problem.information)
     column_scale = problem.information[:, :1, :1] / problem.curvature[:, :1]
     lasso = Quadratic(
         coefficients,
