@@ -1,12 +1,14 @@
 """Time, peak memory and accuracy beside the peers, on the same data and threads. Run it alone."""
 
+import math
 import multiprocessing
-import resource
+import re
 import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,7 +34,10 @@ def in_new_process(function: Callable[..., Any], threads: int, *args: Any) -> tu
 
 def _measure(function: Callable[..., Any], threads: int, *args: Any) -> tuple[Any, float]:
     torch.set_num_threads(threads)
-    return function(*args), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    result, status = function(*args), Path("/proc/self/status")
+    # Unlike getrusage, this leaves out the peak of the parent process.
+    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return result, int(peak[1]) / 1e6 if peak else math.nan
 
 
 def fit_repeatedly(
