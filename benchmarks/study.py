@@ -96,7 +96,8 @@ def report(results: pd.DataFrame, folder: Path) -> None:
     )
     summary = by_size.mean().round(2)
     keys = ["n", "signal", "method"]
-    print(f"{results.groupby([*SCENARIO, 'method']).size().min()} or more data sets a scenario.")
+    repeats = results.groupby([*SCENARIO, "method"]).size().groupby("method").min()
+    print(f"Least number of data sets in a scenario: {repeats.to_dict()}")
     print(f"{(results.converged == 0).sum()} of {results.converged.count()} did not converge.")
     print_table(
         "B, averaged over the six structures", summary[[*keys, *RATES, "RMSE", "AUC", "seconds"]]

@@ -28,7 +28,7 @@ def papers_log_posterior(values, X, Y, lambda0, lambda1, xi0, xi1):
     given = mean[:, 1:] + np.outer(Y[:, 0] - mean[:, 0], Sigma[0, 1:] / Sigma[0, 0])
     for row, sign in zip(given, 2 * Y[:, 1:] - 1, strict=True):
         spread = np.linalg.inv(Omega[1:, 1:]) * np.outer(sign, sign)
-        total += np.log(stats.multivariate_normal(cov=spread, seed=0, abseps=1e-9).cdf(sign * row))
+        total += np.log(stats.multivariate_normal.cdf(sign * row, cov=spread, abseps=1e-9))
     for entries, weight, spike, slab in (
         (B, theta, lambda0, lambda1),
         (Omega[np.triu_indices(3, 1)], eta, xi0, xi1),

@@ -79,8 +79,8 @@ def test_points_intervals_and_missing_values_in_any_order_match_scipy(kinds, see
         mean = mean + across @ np.linalg.solve(head, (values - loc)[point])
         spread = spread - across @ np.linalg.solve(head, across.T)
     if interval.any():
-        normal = stats.multivariate_normal(mean, spread, seed=0, abseps=1e-9, maxpts=20_000)
-        expected += np.log(normal.cdf(upper[interval], lower_limit=lower[interval]))
+        accuracy = {"abseps": 1e-9, "maxpts": 20_000, "lower_limit": lower[interval]}
+        expected += np.log(stats.multivariate_normal.cdf(upper[interval], mean, spread, **accuracy))
     result = box.log_likelihood(*map(torch.tensor, (lower, upper, loc, covariance)))
     assert result.item() == pytest.approx(expected, abs=5e-3)
 

@@ -33,7 +33,7 @@ class Table:
     @classmethod
     def read(cls, data: Any, what: str) -> "Table":
         """Wrap ``data``; ``what`` names it in errors."""
-        data = pd.DataFrame(data) if isinstance(data, dict) else data
+        data = pd.DataFrame(data) if type(data) is dict else data
         index = data.index if isinstance(data, pd.DataFrame | pd.Series) else None
         if type(data).__module__.partition(".")[0] == "polars":
             data = _from_polars(data)
