@@ -88,7 +88,7 @@ def crc_by_study(options: Namespace) -> None:
     study, names = pd.factorize(X.index)
     Y = Y.assign(bmi=stats.zscore(Y.bmi, nan_policy="omit"))
     arguments = map(torch.tensor, (stats.zscore(X.to_numpy()), Y.to_numpy(), study))
-    fit = MCECM(with_study_effects, seed=0).fit(*arguments)
+    fit = MCECM(with_study_effects, seed=0, progress=False).fit(*arguments)
     effects = pd.DataFrame(fit.values["effect"].numpy().round(2), names, Y.columns)
     taxa = fit.values["B"].count_nonzero(0).tolist()
     title = f"CRC study effects; converged: {fit.converged}; taxa: {taxa}"
@@ -110,7 +110,12 @@ def birds(options: Namespace) -> None:
                 (selection, marginal, mean_auc(Y_test, conditional), len(fit.edges_table()))
             )
         rows.append(
-            ("separate lassos", mean_auc(Y_test, separate_lasso(X_train, Y_train, X_test)[1]))
+            (
+                "separate lassos",
+                mean_auc(Y_test, separate_lasso(X_train, Y_train, X_test)[1]),
+                None,
+                None,
+            )
         )
     table = pd.DataFrame(rows, columns=["method", "AUC", "conditional AUC", "edges"])
     print_table("Birds", table.groupby("method", sort=False, as_index=False).mean())

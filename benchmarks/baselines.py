@@ -7,10 +7,15 @@ import numpy as np
 from scipy import optimize, special, stats
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LassoCV, LogisticRegression
+from sklearn.metrics import log_loss, make_scorer
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.preprocessing import StandardScaler
 
 from .common import estimator
+
+_LOG_LIKELIHOOD = make_scorer(
+    log_loss, greater_is_better=False, response_method="predict_proba", labels=[0, 1]
+)
 
 
 def separate_lasso(
@@ -28,7 +33,7 @@ def separate_lasso(
             lasso = LogisticRegression(
                 l1_ratio=1, solver="liblinear", tol=1e-2, intercept_scaling=10, random_state=0
             )
-            model = GridSearchCV(lasso, grid, scoring="neg_log_loss", cv=folds, error_score=-1e9)
+            model = GridSearchCV(lasso, grid, scoring=_LOG_LIKELIHOOD, cv=folds)
             model = model.fit(X[seen], y[seen]).best_estimator_
             predictions.append(model.predict_proba(X_test)[:, 1])
         else:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..infer.batch import first
 from ..infer.e_step import e_step
+from ..infer.problem import State
 from ..infer.program import Program
 from ..infer.solver import Options
 from .coefficient_search import Search, search_coefficients
@@ -94,10 +95,12 @@ class Tuner:
             diagonal = diagonal.maximum(optimism[..., 0] * self._free_variance())
         rates, state, edges = rates._replace(diagonal_penalty=diagonal[0]), fits.state, None
         if wants_edges:
-            edges, boost = self._search_edges(fits, rates, diagonal, observed)
+            edges = self._search_edges(fits, rates, diagonal, observed)
             rates, state = rates._replace(xi0=edges.spike_rates[edges.selected][None]), edges.state
-            if request.lambda0 is None:
-                rates = rates._replace(lambda0=rates.lambda0 * boost)
+            # Keeping the level keeps noise out, but it would shrink predictions further.
+            if request.lambda0 is None and not request.predictive:
+                widening = self._score_widening(fits, edges.state, observed)
+                rates = rates._replace(lambda0=rates.lambda0 * widening)
         start = {name: value[0] for name, value in self.program.values(first(state)).items()}
         return Tuning(rates, start, search, edges)
 
@@ -131,8 +134,7 @@ class Tuner:
 
     def _search_edges(
         self, fits: IndependentFits, rates: Rates, diagonal: Tensor, observed: Tensor
-    ) -> tuple[EdgeSearch, Tensor]:
-        """The search, and the factor ``(q,)`` by which its edges widen the coefficients' scores."""
+    ) -> EdgeSearch:
         prior = self.program.problem.precision_prior
         assert prior is not None
         prior = prior.with_rates(rates.xi0, rates.xi1[None])
@@ -143,14 +145,14 @@ class Tuner:
         if folds is None:
             problem, state, spread = first(problem), first(state), spread[:1]
         floor = 1.5 * rates.xi1
-        edges = search_precision(
+        return search_precision(
             problem, state, spread, floor, folds, self.options, self.on_iteration
         )
 
-        problem, precision = first(problem), edges.state.precision[0]
-        missing = e_step(problem, edges.state, self.options.settings(problem).sampling).covariance[
-            0
-        ]
+    def _score_widening(self, fits: IndependentFits, state: State, observed: Tensor) -> Tensor:
+        """The factor ``(q,)`` by which the edges of ``state`` widen the coefficients' scores."""
+        problem, precision = first(fits.problem), state.precision[0]
+        missing = e_step(problem, state, self.options.settings(problem).sampling).covariance[0]
         information = (precision - precision @ missing @ precision).diagonal()
-        boost = information / (observed[0] / fits.scale.square())[:, 0]
-        return edges, boost.nan_to_num(1.0, 1.0, 1.0).clamp(min=1).sqrt()
+        ratio = information / (observed[0] / fits.scale.square())[:, 0]
+        return ratio.nan_to_num(1.0, 1.0, 1.0).clamp(min=1).sqrt()
