@@ -77,9 +77,9 @@ def geometric(low: float, high: float, ratio: float) -> list[float]:
     return [low * (high / low) ** (step / steps) for step in range(steps + 1)]
 
 
-def _last_best(criterion: Tensor, tie: float) -> Tensor:
-    """The sparsest rung within ``tie`` of the best log likelihood."""
-    ties = criterion >= criterion.amax(0) - tie
+def _last_best(criterion: Tensor) -> Tensor:
+    """The sparsest rung among those that tie for the best log likelihood."""
+    ties = criterion >= criterion.amax(0) - 0.01
     return len(criterion) - 1 - ties.flip(0).int().argmax(0)
 
 
@@ -88,7 +88,7 @@ def _best_rungs(criterion: Tensor, groups: list[list[int]]) -> Tensor:
     pooled = criterion.clone()
     for group in groups:
         pooled[:, group] += criterion[:, group].mean(1, keepdim=True)
-    return _last_best(pooled / 2, tie=0.5)
+    return _last_best(pooled)
 
 
 def _sparse_rungs(
@@ -109,7 +109,5 @@ def _sparse_rungs(
     if (total > 2 * error.clamp(min=2)).any():
         overall = torch.stack([curve for _, curve, _ in wanting]).sum(0).clamp(min=0)
         for group, curve, _ in wanting:
-            selected[group] = _last_best(
-                curve + _LENT * overall / overall.max().clamp(min=1), tie=0.01
-            )
+            selected[group] = _last_best(curve + _LENT * overall / overall.max().clamp(min=1))
     return selected
