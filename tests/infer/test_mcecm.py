@@ -260,3 +260,15 @@ def test_a_problem_too_large_for_memory_is_refused_at_once():
     X = torch.zeros(1, 1).expand(2_000, 10**11)
     with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GB"):
         fit(MixedOutcomeModel(["binary"], **PENALTIES), X, torch.zeros(2_000, 1))
+
+
+@pytest.mark.parametrize("factor", [1e-9, 1e9])
+def test_a_start_with_a_variance_far_off_recovers(factor):
+    model, X, Y = small_problem(["continuous", "continuous", "binary"])
+    expected = MCECM(model, seed=0).fit(X, Y).values
+    start = expected | {"Omega": torch.diag(X.new_tensor([factor, 1, 1]))}
+    fit = MCECM(model, seed=0, init=start).fit(X, Y)
+    assert fit.converged
+    # Weak edges may end in another mode, but variances have only one.
+    variances = [values["Omega"].inverse().diagonal() for values in (fit.values, expected)]
+    torch.testing.assert_close(*variances, atol=0, rtol=0.02)

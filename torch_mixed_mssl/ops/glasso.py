@@ -71,7 +71,9 @@ def graphical_lasso(
         _Linearized(scatter, penalty, start, unit_variance),
         _objective(scatter, penalty, start),
     )
-    initial_error, stiffness = current.error, torch.ones_like(current.error)
+    # A step that keeps the matrix positive definite needs about the error as its stiffness. From
+    # far away, the spare trials would run out before they had raised it that much.
+    initial_error, stiffness = current.error, (current.error / 100).clamp(min=1)
     tolerance = torch.maximum(tolerance, reduction * initial_error)
     rounds = [(6, min(scatter.shape[-1], 10)), (12, 10)]
     taken = torch.zeros_like(stiffness)
