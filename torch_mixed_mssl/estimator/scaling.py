@@ -54,10 +54,9 @@ class Scaling:
         shift = torch.zeros(())
         if offset is not None:
             links, shift = columns.with_offsets(links, offset)
-        lower, upper = columns.intervals(links, Y)
-        typical = torch.stack([lower, upper]).nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(0)
+        typical = columns.typical_values(*columns.intervals(links, Y))
         seen = weights[:, None] * typical.isfinite()
-        typical = (typical - shift).nan_to_num()
+        typical = (typical - shift).nan_to_num(0.0, 0.0, 0.0)
         center = (seen * typical).sum(0) / seen.sum(0)
         scale = ((seen * (typical - center).square()).sum(0) / seen.sum(0)).sqrt()
         scale = torch.where(scale > 1e-14 * center.abs(), scale, center.abs() + (center == 0))

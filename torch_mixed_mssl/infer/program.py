@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from ..links import columns
 from ..ops.glasso import factorize
 from .design import Covariates, Design
 from .problem import Problem, State
@@ -127,10 +128,7 @@ class Program:
     def _marginal_moments(self, known_mean: Tensor) -> tuple[Tensor, Tensor]:
         """A rough intercept ``(1, q, 1)`` and variance ``(1, q)``, from the bounds alone."""
         design, observations = self.problem.design, self.problem.observations
-        lower, upper = observations.lower, observations.upper
-        typical = torch.where(
-            lower.isinf(), upper, torch.where(upper.isinf(), lower, (lower + upper) / 2)
-        )
+        typical = columns.typical_values(observations.lower, observations.upper)
         seen = typical.isfinite()
         typical = torch.where(seen, typical - known_mean, 0)
         count = design.sum(seen[None]).clamp(min=1e-30)

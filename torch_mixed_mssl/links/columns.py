@@ -106,3 +106,8 @@ def with_offsets(links: Sequence[Link], offset: Tensor) -> tuple[tuple[Link, ...
 def stack_columns(columns: Sequence[Tensor]) -> Tensor:
     """Stack along a new last dimension, after broadcasting."""
     return torch.stack(torch.broadcast_tensors(*columns), -1)
+
+
+def typical_values(lower: Tensor, upper: Tensor) -> Tensor:
+    """Each interval's middle, or its one finite bound. It is infinite if there is none."""
+    return torch.where(lower.isinf(), upper, torch.where(upper.isinf(), lower, (lower + upper) / 2))
