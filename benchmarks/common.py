@@ -21,6 +21,7 @@ Result = TypeVar("Result")
 DESIGNS = {
     "dense": partial(simulate, 200, 500, 4),
     "sparse": partial(simulate, 200, 500, 4, signal=(0.5, 1.5), density=0.01),
+    "crowded": partial(simulate, 200, 500, ["continuous"] * 4, signal=(0.5, 1.5), density=0.07),
     "tall": partial(simulate, 1000, 200, 10, signal=(0.3, 1), density=0.025),
     "null": partial(simulate, 200, 500, 4, density=0),
 }
@@ -63,7 +64,7 @@ def mean_auc(truth: np.ndarray, scores: np.ndarray) -> float:
         for y, score, seen in zip(truth.T, scores.T, np.isfinite(truth.T), strict=True)
         if len(np.unique(y[seen])) == 2
     ]
-    return float(np.mean(aucs))
+    return float(np.mean(aucs)) if aucs else np.nan
 
 
 def print_table(

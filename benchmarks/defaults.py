@@ -17,13 +17,15 @@ def designs(options: Namespace) -> None:
     for name, design in DESIGNS.items():
         for seed in range(FIRST_SEED, FIRST_SEED + options.repeats):
             data = design(seed=seed, n_test=1000)
-            fit, half = estimator(random_state=seed).fit(data.X, data.Y), data.Y.shape[1] // 2
+            fit = estimator(random_state=seed).fit(data.X, data.Y)
+            predicted, binary = fit.predict(data.X_test), np.equal(data.outcome_types, "binary")
             rows.append(
                 {
                     "design": name,
                     "MCC of B": support_metrics(data.B.T, fit.coef_).mcc,
                     "MCC of Omega": edge_metrics(data.Omega, fit.precision_).mcc,
-                    "test AUC": mean_auc(data.Y_test[:, half:], fit.predict(data.X_test)[:, half:]),
+                    "test RMSE": np.sqrt(np.mean((predicted - data.Y_test)[:, ~binary] ** 2)),
+                    "test AUC": mean_auc(data.Y_test[:, binary], predicted[:, binary]),
                     "effects selected": np.count_nonzero(fit.coef_),
                 }
             )

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 import torch
+from numpy.random import default_rng
+from sklearn.linear_model import LassoCV
 from sklearn.model_selection import GroupKFold, PredefinedSplit, StratifiedKFold
 
 from tests.estimator.conftest import quick
@@ -34,6 +36,51 @@ def test_defaults_find_the_support_when_there_is_almost_no_noise():
     fit = MixedMSSL(random_state=0).fit(data.X, data.Y)
     assert support_metrics(data.B.T, fit.coef_).mcc == 1
     np.testing.assert_allclose(fit.covariance_.diagonal(), 1, rtol=0.5)
+
+
+@pytest.mark.parametrize("selection", ["sparse", "predictive"])
+@pytest.mark.parametrize(("n", "p", "effects"), [(200, 500, 35), (600, 300, 150)])
+def test_defaults_find_many_clear_effects_that_a_lasso_takes_for_noise(
+    n, p, effects, selection, device
+):
+    data = simulate(n, p, ["continuous"] * 2, signal=(0.5, 1), density=effects / p, seed=104)
+    fit = MixedMSSL(selection=selection, random_state=0, device=device).fit(data.X, data.Y)
+    assert support_metrics(data.B.T, fit.coef_).mcc > 0.95
+    # Least squares on the true support leaves a variance of about n / (n - effects).
+    assert (np.var(fit.predict(data.X_test) - data.Y_test, 0) < 1.5 * n / (n - effects)).all()
+    if selection == "sparse":
+        # The true variances, and a correlation of 0.7 less the share of the rows that is used up.
+        correlation, margin = 0.7 * (1 - effects / n), 3 / (n - effects) ** 0.5
+        assert fit.covariance_.diagonal() == pytest.approx(1, abs=2**0.5 * margin)
+        assert abs(fit.partial_correlation_[0, 1] - correlation) < (1 - correlation**2) * margin
+    assert np.array_equal(fit.path_.selected, [len(fit.path_.lambda0) - 1] * 2)
+
+
+def test_such_effects_are_found_through_gaps_weights_offsets_and_other_outcomes():
+    kinds = ["continuous", "continuous", "ordinal", "binary"]
+    data, rng = simulate(260, 500, kinds, signal=(0.5, 1), density=0.08, seed=105), default_rng(0)
+    offset = np.c_[10 * rng.standard_normal((260, 2)), np.zeros((260, 2))]
+    Y = np.where(rng.random((260, 4)) < 0.1, np.nan, data.Y + offset)
+    fit = MixedMSSL(kinds, unpenalized=[0], random_state=0)
+    fit.fit(data.X, Y, sample_weight=rng.uniform(0.8, 1.2, 260), offset=offset)
+    assert support_metrics(data.B.T[:2], fit.coef_[:2]).mcc > 0.95
+
+
+def test_an_outcome_with_no_sparse_truth_does_not_follow_one_that_has():
+    X, rng = simulate(200, 300, 1, seed=106).X, default_rng(0)
+    Y = np.c_[30 * X[:, :3].sum(1), X @ rng.standard_normal(300)] + rng.standard_normal((200, 2))
+    for selection in ("sparse", "predictive"):
+        fit = MixedMSSL(selection=selection, random_state=0).fit(X, Y)
+        np.testing.assert_allclose(fit.coef_[0], 30 * (np.arange(300) < 3), atol=0.3)
+        assert np.count_nonzero(fit.coef_[1]) > 60
+
+
+def test_prediction_from_a_dense_truth_keeps_up_with_a_cross_validated_lasso():
+    data = simulate(200, 300, ["continuous"] * 4, density=0.6, n_test=1000, seed=107)
+    ours = MixedMSSL(selection="predictive", random_state=0).fit(data.X, data.Y)
+    lassos = [LassoCV(eps=0.01, tol=1e-3).fit(data.X, y).predict(data.X_test) for y in data.Y.T]
+    errors = [np.std(x - data.Y_test) for x in (ours.predict(data.X_test), np.transpose(lassos))]
+    assert errors[0] < 1.05 * errors[1]
 
 
 def test_predictive_selection_predicts_better_and_shows_its_criterion():

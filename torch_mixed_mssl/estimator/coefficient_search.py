@@ -12,19 +12,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .folds import Folds
-from .independent_fits import LASSO_SLAB, IndependentFits, Rung
+from .independent_fits import LASSO_SLAB, IndependentFits
+from .rung_choice import choose_rungs, rescue_stragglers
+from .rungs import Rung, combine
 
 _LOWEST_LEVEL, _LEVEL_RATIO = 0.4, 1.35
 # The noise is estimated again, at the same level, as long as it falls by more than this factor.
 _SETTLED = 0.7
-# "sparse" leaves the last rung only if that has less than this share of the best held-out gain.
-_ENOUGH = 0.4
-# When it leaves it, other outcomes lend each outcome kind up to this much log likelihood.
-_LENT = 8.0
 # For prediction, rungs below this level may have a slab nearly as sharp as the spike: a lasso,
 # whose shrinkage suits correlated covariates. True slabs start again a little lower.
 _LASSO_UP_TO, _SLABS_FROM = 2.6, 1.9
+# A difference in held-out log likelihood that is worth acting on.
+_CLEAR = 3.0
+# With this many rows for each effect, the ladder does not miss a mode.
+_AMPLE_ROWS = 50
+# How many rungs may be added below the lowest, and the level of each over that of the next.
+_MAX_BELOW, _BELOW = 3, 0.55
+
+_Level = tuple[float, float | None]  # with the slab's share of the spike, if it is not lambda1
 
 
 class Search(NamedTuple):
@@ -38,28 +43,88 @@ def search_coefficients(
 ) -> Search:
     """Climb the ladder of levels, and choose each outcome's rung by held-out likelihood.
 
-    Outcomes of one kind of link pool their evidence, since a level means the same for them.
     ``free_slab`` lets a predictive search try sharper slabs than ``fits.lambda1``.
     """
-    empty, spread = fits.fit_without_covariates()
-    baseline = fits.held_out_log_likelihood(empty.noise, tempered=False)
     (_, q, p), n = fits.state.coefficients.shape, float(fits.folds.weights[0].sum())
-    rungs, gains = [], []
-    for level, slab_share in _ladder(n, p, q, predictive and free_slab):
-        rungs.append(fits.settle(level * spread, _SETTLED, slab_share))
-        gains.append(
-            (fits.held_out_log_likelihood(rungs[-1].noise, not predictive) - baseline).float()
-        )
-    criterion = torch.stack([fits.folds.total(gain)[0] for gain in gains])
-    groups = [[k for k in range(q) if kinds[k] is kind] for kind in dict.fromkeys(kinds)]
-    if predictive:
-        selected = _best_rungs(criterion, groups)
-    else:
-        selected = _sparse_rungs(criterion, torch.stack(gains), groups, fits.folds)
-    return Search(rungs, selected, criterion / n)
+    levels = _levels(n, p, q, predictive and free_slab)
+    ladder = _Ladder(fits, levels, tempered=not predictive)
+    selected = choose_rungs(ladder.criterion, ladder.gains, kinds, fits.folds, predictive)
+    selected = ladder.restart_last(selected)
+    selected = rescue_stragglers(selected, ladder.criterion, ladder.gains, fits.folds, predictive)
+    if predictive:  # lower still, a lasso may predict better, but its support gets worse
+        selected = ladder.extend_below(selected)
+    return Search(ladder.rungs, selected, ladder.criterion / n)
 
 
-def _ladder(n: float, p: int, q: int, with_lasso: bool) -> list[tuple[float, float | None]]:
+class _Ladder:
+    """The rungs, from the densest to the sparsest, and their held-out gains ``(R, q, H)``."""
+
+    def __init__(self, fits: IndependentFits, levels: list[_Level], tempered: bool) -> None:
+        self._fits, self._levels, self._tempered = fits, levels, tempered
+        self._empty, self._spread = fits.fit_without_covariates()
+        self._baseline = fits.held_out_log_likelihood(self._empty.noise, tempered=False)
+        climbed = [self._fit(*level) for level in levels]
+        self.rungs = [rung for rung, _ in climbed]
+        self.gains = torch.stack([gain for _, gain in climbed])
+
+    @property
+    def criterion(self) -> Tensor:
+        """``(R, q)``, the total gains."""
+        return torch.stack([self._fits.folds.total(gain)[0] for gain in self.gains])
+
+    def restart_last(self, selected: Tensor) -> Tensor:
+        """Fit the last rung from a second start, and move to it the outcomes that it serves best.
+
+        It is tried where a lower rung, with many effects for its rows, predicts better.
+        """
+        fits, criterion = self._fits, self.criterion
+        best, place = criterion.max(0, keepdim=True)
+        counts = torch.stack([rung.state.coefficients[0].count_nonzero(-1) for rung in self.rungs])
+        crowded = counts.gather(0, place) * _AMPLE_ROWS > fits.folds.weights[0].sum()
+        wanted = ((best > criterion[-1] + _CLEAR) & crowded)[0]
+        if not (wanted.any() and fits.restart(self._empty, wanted)):
+            return selected
+        rung, gain = self._fit(*self._levels[-1])
+        to_beat = self._totals_at(selected).maximum(criterion[-1])
+        better = fits.folds.total(gain)[0] > to_beat + _CLEAR
+        if better.any():
+            # Folds have fewer rows, and their noise could cost the full data this mode.
+            rung = rung._replace(noise=rung.noise.minimum(rung.scale))
+            knots = fits.problem.observations.knots
+            self.rungs[-1] = combine([self.rungs[-1], rung], better.long(), knots)
+            self.gains[-1, better] = gain[better]
+        return selected.masked_fill(better, len(self.rungs) - 1)
+
+    def extend_below(self, selected: Tensor) -> Tensor:
+        """Add lower rungs for the outcomes that the lowest serves about best, while they gain."""
+        fits, best = self._fits, self._totals_at(selected)
+        descending = (self.criterion[0] > best - _CLEAR) & (best > 2 * _CLEAR)
+        if not descending.any():
+            return selected
+        fits.adopt(self.rungs, torch.zeros_like(selected))
+        level, slab_share = self._levels[0]
+        levels = torch.full_like(self._spread[0], level)
+        for _ in range(_MAX_BELOW):
+            levels[descending] *= _BELOW
+            rung, gain = self._fit(levels, slab_share)
+            descending &= fits.folds.total(gain)[0] > self._totals_at(selected) + 1
+            if not descending.any():
+                break
+            self.rungs.insert(0, rung)
+            self.gains = torch.cat([gain[None], self.gains])
+            selected = (selected + 1).masked_fill(descending, 0)
+        return selected
+
+    def _totals_at(self, selected: Tensor) -> Tensor:
+        return self.criterion.gather(0, selected[None])[0]
+
+    def _fit(self, level: float | Tensor, slab_share: float | None) -> tuple[Rung, Tensor]:
+        rung = self._fits.settle(level * self._spread, _SETTLED, slab_share)
+        scores = self._fits.held_out_log_likelihood(rung.noise, self._tempered)
+        return rung, (scores - self._baseline).float()
+
+
+def _levels(n: float, p: int, q: int, with_lasso: bool) -> list[_Level]:
     """Levels from one at which noise fills most rows to one that it never reaches, with slabs."""
     low = max(_LOWEST_LEVEL, NormalDist().inv_cdf(max(1 - 0.8 * n / p, 0.5)))
     high = math.sqrt(2 * math.log(p * q)) + 2.5
@@ -75,39 +140,3 @@ def geometric(low: float, high: float, ratio: float) -> list[float]:
     """From ``low`` to ``high``, in equal steps of at most ``ratio``."""
     steps = math.ceil(math.log(high / low) / math.log(ratio))
     return [low * (high / low) ** (step / steps) for step in range(steps + 1)]
-
-
-def _last_best(criterion: Tensor) -> Tensor:
-    """The sparsest rung among those that tie for the best log likelihood."""
-    ties = criterion >= criterion.amax(0) - 0.01
-    return len(criterion) - 1 - ties.flip(0).int().argmax(0)
-
-
-def _best_rungs(criterion: Tensor, groups: list[list[int]]) -> Tensor:
-    """Each outcome's best rung, with as much weight on the average of its kind as on itself."""
-    pooled = criterion.clone()
-    for group in groups:
-        pooled[:, group] += criterion[:, group].mean(1, keepdim=True)
-    return _last_best(pooled)
-
-
-def _sparse_rungs(
-    criterion: Tensor, gains: Tensor, groups: list[list[int]], folds: Folds
-) -> Tensor:
-    """The last rung, which keeps only clear effects, unless it clearly misses many small ones."""
-    selected = torch.full_like(criterion[0], len(criterion) - 1, dtype=torch.long)
-    curves = [criterion[:, group].sum(1) for group in groups]
-    wanting = [
-        (group, curve - curve[-1], (gains[curve.argmax(), group] - gains[-1, group]).sum(0))
-        for group, curve in zip(groups, curves, strict=True)
-        if curve[-1] < _ENOUGH * curve.max() + 1
-    ]
-    if not wanting:
-        return selected
-    missed = torch.stack([rows for _, _, rows in wanting])
-    total, error = folds.total(torch.cat([missed, missed.sum(0, keepdim=True)]))
-    if (total > 2 * error.clamp(min=2)).any():
-        overall = torch.stack([curve for _, curve, _ in wanting]).sum(0).clamp(min=0)
-        for group, curve, _ in wanting:
-            selected[group] = _last_best(curve + _LENT * overall / overall.max().clamp(min=1))
-    return selected

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..infer import MCECM, Fit, Path
 from ..infer.memory import require_memory
-from ..infer.program import Program
 from ..infer.progress import progress_bar
 from ..infer.solver import Options
 from ..infer.tracing import Call
@@ -71,7 +70,7 @@ def fit_record(params: dict[str, Any], rows: Rows) -> Record:
     data = TrainingData.of(X, Y, row_links, offset, weights, scaling)
 
     with progress_bar("Choosing penalties", "iterations", None, params["progress"]) as bar:
-        program = Program(Call(data.model(prior), (), data.arguments))
+        call = Call(data.model(prior), (), data.arguments)
         request, folds = _request(settings, scaling, device), Folds.of(splits, data.weights)
         kinds = [type(link) for link in links]
         quick = dataclasses.replace(
@@ -80,8 +79,7 @@ def fit_record(params: dict[str, Any], rows: Rows) -> Record:
             tolerance=_SEARCH_TOLERANCE,
             max_iterations=_SEARCH_ITERATIONS,
         )
-        tuning = Tuner(program, request, folds, kinds, quick, bar.update).tune()
-    del program  # its Gram matrix may be large
+        tuning = Tuner(call, request, folds, kinds, quick, bar.update).tune()
     fit, grid = _final_fit(data, prior, tuning, options, params)
     _warn_of_separation(data, fit, outcomes.names)
 

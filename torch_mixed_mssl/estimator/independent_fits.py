@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +13,8 @@ from ..infer.problem import Problem, State
 from ..infer.solver import Options, solve
 from ..ops.normal import StandardInterval, log_score
 from .folds import Folds
+from .rungs import Rung, combine
+from .second_start import Start, second_start
 
 # A slab whose rate is this share of the spike's makes the prior a lasso, in effect.
 LASSO_SLAB = 0.8
@@ -24,22 +25,17 @@ _TEMPERED = 1.4
 _FLAT = 1e12
 
 
-class Rung(NamedTuple):
-    """One fit of every member, in standardised units."""
-
-    state: State  # without its tensors over rows
-    spike_rate: Tensor  # (K, q, 1)
-    slab_rate: Tensor  # (K, q, 1)
-    scale: Tensor  # (q, 1): the residual standard deviation that the fit assumed
-    noise: Tensor  # (q, 1): the one that it left
-
-
 @dataclass
 class IndependentFits:
     """A batch of fits with a fixed diagonal precision, each starting from the one before.
 
     Args:
         lambda1, unit: The slab's rate, on outcomes over ``unit`` ``(q, 1)``. None is the noise.
+
+    Attributes:
+        scale: ``(q, 1)``, the residual standard deviation that member 0 assumes.
+        relative: ``(K, q, 1)``, each member's over that. It is 1 except after a restart, when one
+            member may have found a far better mode than another.
     """
 
     problem: Problem
@@ -59,13 +55,16 @@ class IndependentFits:
         )
         self.state = repeat(self.state, len(self.folds.weights))
         self.scale = torch.ones_like(self.state.precision[0, :, :1])
+        self.relative = torch.ones_like(self.state.precision[:, :, :1])
 
     def fit(self, spike_rate: Tensor, slab_share: float | None = None) -> Rung:
         """Fit at a spike rate ``(K or 1, q, 1)``, assuming the residual scale ``self.scale``.
 
         The slab's rate is ``lambda1``, or else ``slab_share`` of the spike's.
         """
-        slab_rate = self.lambda1 / (self.scale if self.unit is None else self.unit)[None]
+        slab_rate = self.lambda1 / (
+            self.scale * self.relative if self.unit is None else self.unit[None]
+        )
         spike_rate = spike_rate.maximum(slab_rate / LASSO_SLAB)
         slab_rate = slab_rate if slab_share is None else slab_share * spike_rate
         prior = self.problem.coefficient_prior.with_rates(spike_rate, slab_rate)
@@ -81,7 +80,7 @@ class IndependentFits:
     def settle(self, threshold: Tensor, factor: float, slab_share: float | None = None) -> Rung:
         """Fit at the rate ``threshold / scale``, and again while the scale falls by ``factor``."""
         for _ in range(_MAX_REPEATS):
-            rung = self.fit(threshold / self.scale, slab_share)
+            rung = self.fit(threshold / (self.scale * self.relative), slab_share)
             self.scale = self.scale.minimum(rung.noise)
             if (rung.noise > factor * rung.scale).all():
                 break
@@ -94,9 +93,19 @@ class IndependentFits:
         self.scale = rung.noise
         return rung, (self.problem.design.total * self.second_moments()[1]).sqrt()
 
+    def restart(self, empty: Rung, wanted: Tensor) -> bool:
+        """Move the ``wanted`` outcomes ``(q,)`` to a second start, if there is one."""
+        current = Start(self.state, self.scale * self.relative)
+        start = second_start(self.problem, current, empty, wanted)
+        if start is not None:
+            scale = start.scale.clamp(min=self._least_noise())
+            self.state, self.scale, self.relative = start.state, scale[0], scale / scale[0]
+        return start is not None
+
     def held_out_log_likelihood(self, noise: Tensor, tempered: bool) -> Tensor:
         """``(q, H)``, of the current fit with residual standard deviations ``noise``."""
         lower, upper, weights = self._residual_bounds()
+        noise = noise * self._relative_by_row()
         scores = log_score(lower, upper, noise.new_zeros(()), noise)
         if tempered and (unit_variance := self.problem.observations.unit_variance) is not None:
             wider = log_score(lower, upper, noise.new_zeros(()), _TEMPERED * noise)
@@ -107,27 +116,16 @@ class IndependentFits:
 
     def adopt(self, rungs: Sequence[Rung], selected: Tensor) -> tuple[Tensor, Tensor]:
         """Give each outcome its selected rung, and return the two rates ``(q,)`` that keep it."""
-
-        def chosen(by_rung: list[Tensor], selected: Tensor = selected) -> Tensor:
-            outcomes = torch.arange(len(selected), device=selected.device)
-            return torch.stack(by_rung, 1)[:, selected, outcomes]
-
-        self.scale = chosen([rung.noise[None] for rung in rungs])[0]
-        coefficients, gaps = chosen([rung.state.coefficients for rung in rungs]), None
-        if (knots := self.problem.observations.knots) is not None:
-            by_rung = [rung.state.gaps for rung in rungs if rung.state.gaps is not None]
-            gaps = chosen(by_rung, selected[knots.outcomes])
-        self.state = self.state._replace(
-            coefficients=coefficients,
-            intercept=chosen([rung.state.intercept for rung in rungs]),
-            linear=self.problem.design.predict(coefficients),
+        rung = combine(rungs, selected, self.problem.observations.knots)
+        self.scale, self.relative = rung.noise, torch.ones_like(self.relative)
+        self.state = rung.state._replace(
+            linear=self.problem.design.predict(rung.state.coefficients),
+            offset=self.state.offset,
             precision=self._precision(),
-            gaps=gaps,
         )
         # The fit depends on the rate times the variance, and the variance is now the noise's.
-        rates = chosen([torch.cat([r.spike_rate, r.slab_rate], -1) * r.scale**2 for r in rungs])
-        spike_rate, slab_rate = (rates[0] / self.scale**2).unbind(-1)
-        return spike_rate, slab_rate
+        factor = (rung.scale / rung.noise).square()
+        return (factor * rung.spike_rate[0])[:, 0], (factor * rung.slab_rate[0])[:, 0]
 
     def second_moments(self) -> tuple[Tensor, Tensor]:
         """Training means ``(K, q, 1)`` of the squared residual, and of the share observed."""
@@ -141,7 +139,12 @@ class IndependentFits:
         return square, (design.sum(1 - variance) / design.total).double().clamp(min=0)
 
     def _precision(self) -> Tensor:
-        return self.scale[:, 0].pow(-2).diag().expand_as(self.state.precision)
+        return (self.scale * self.relative)[..., 0].pow(-2).diag_embed()
+
+    def _relative_by_row(self) -> Tensor:
+        """``(q, H)``, the relative scale of the member that holds each row out."""
+        members = self.folds.members
+        return self.relative[members, :, 0].mT if len(members) else self.relative[0]
 
     def _residual_bounds(self) -> tuple[Tensor, Tensor, Tensor]:
         """Bounds ``(q, H)`` on the held-out residuals, or without folds on the training ones."""
@@ -152,18 +155,21 @@ class IndependentFits:
         mean, lower, upper = map(self.folds.held_out, (mean, lower, upper))
         return lower - mean, upper - mean, self.folds.held_weights
 
+    def _least_noise(self) -> float:
+        """Below this, rounding in the data's dtype would pass for signal."""
+        return torch.finfo(self.state.linear.dtype).eps ** 0.4
+
     def _noise(self, lower: Tensor, upper: Tensor, weights: Tensor) -> Tensor:
         """The residual standard deviations ``(q, 1)`` that fit these bounds, by a few EM steps."""
         unit_variance, noise = self.problem.observations.unit_variance, self.scale
         if unit_variance is not None and unit_variance.all():
             return noise
         weights = weights * (lower.isfinite() | upper.isfinite())
-        # Below this, rounding in the data's dtype would pass for signal.
-        least = torch.finfo(self.state.linear.dtype).eps ** 0.4
+        lower, upper = (bound / self._relative_by_row() for bound in (lower, upper))
         for _ in range(3):
             mean, variance = StandardInterval(lower / noise, upper / noise).moments()
             ratio = (weights * (variance + mean.square())).sum(-1, True) / weights.sum(-1, True)
-            noise = (noise * ratio.nan_to_num(1.0).sqrt()).clamp(min=least)
+            noise = (noise * ratio.nan_to_num(1.0).sqrt()).clamp(min=self._least_noise())
         return noise if unit_variance is None else noise.masked_fill(unit_variance[:, None], 1)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from ..infer.e_step import e_step
 from ..infer.problem import State
 from ..infer.program import Program
 from ..infer.solver import Options
+from ..infer.tracing import Call
 from .coefficient_search import Search, search_coefficients
 from .folds import Folds
 from .independent_fits import IndependentFits, pilot_noise
@@ -57,17 +59,22 @@ class Tuner:
     ``kinds`` holds the class of each outcome's link.
     """
 
-    program: Program
+    call: Call
     request: Request
     folds: Folds
     kinds: list[type]
     options: Options
     on_iteration: Callable[[], object]
 
+    @cached_property
+    def program(self) -> Program:
+        """Read on first use, since given penalties may need no search."""
+        return Program(self.call)
+
     def tune(self) -> Tuning:
         request, search = self.request, None
-        has_edges = self.program.problem.precision_prior is not None and len(self.kinds) > 1
-        wants_edges = has_edges and request.xi0 is None
+        wants_edges = request.xi0 is None and len(self.kinds) > 1
+        wants_edges = wants_edges and self.program.problem.precision_prior is not None
         if request.lambda0 is None:
             fits = self._independent(self.folds, request.lambda1, request.unit)
             search = search_coefficients(fits, self.kinds, request.predictive, request.free_slab)
@@ -89,10 +96,7 @@ class Tuner:
         square, observed = fits.second_moments()
         diagonal = rates.diagonal_penalty[None]
         if request.lambda0 is None and request.diagonal_penalty is None:
-            # Residuals on the training rows are too small, and would let the precision run away.
-            # This much prior restores the variance that was seen on held-out rows.
-            optimism = (fits.scale.square() - square) * fits.problem.design.total / 2
-            diagonal = diagonal.maximum(optimism[..., 0] * self._free_variance())
+            diagonal = diagonal.maximum(self._restoring_rate(fits, search, square))
         rates, state, edges = rates._replace(diagonal_penalty=diagonal[0]), fits.state, None
         if wants_edges:
             edges = self._search_edges(fits, rates, diagonal, observed)
@@ -115,9 +119,20 @@ class Tuner:
     def _pilot_noise(self) -> Tensor:
         return pilot_noise(self._independent(Folds.of([], self.folds.weights[0]), 1.0, None))
 
-    def _free_variance(self) -> Tensor | bool:
-        unit_variance = self.program.problem.observations.unit_variance
-        return True if unit_variance is None else ~unit_variance
+    def _restoring_rate(self, fits: IndependentFits, search: Search, square: Tensor) -> Tensor:
+        """The diagonal's rate ``(K, q)`` that makes up for the training residuals' ``square``.
+
+        They are too small, and would let the precision run away.
+        """
+        variance = fits.scale.square()  # on held-out rows
+        if not self.request.predictive:
+            # On the right support, training rows fall as far short of the true variance as new
+            # rows exceed it. Aiming above it would weaken the partial correlations.
+            is_sparse = (search.selected == len(search.rungs) - 1)[:, None]
+            variance = (variance * square).sqrt().where(is_sparse, variance)
+        rate = ((variance - square) * fits.problem.design.total / 2)[..., 0]
+        unit_variance = fits.problem.observations.unit_variance
+        return rate if unit_variance is None else rate * ~unit_variance
 
     def _rates(self, noise: Tensor | None) -> Rates:
         """The request on the standardised scale. Spikes that are "auto" get a placeholder."""

@@ -1,0 +1,74 @@
+"""Choose each outcome's rung, from how much the rungs gain on held-out rows.
+
+``gains`` is ``(R, q, H)``, the log likelihood of each held-out row above that of a model without
+covariates, and ``criterion`` is its total, ``(R, q)``. docs/penalties.md gives the rules in words.
+"""
+
+import torch
+from torch import Tensor
+
+from .folds import Folds
+
+# "sparse" leaves the last rung only if that has less than this share of the best held-out gain.
+_ENOUGH = 0.4
+# When it leaves it, other outcomes lend each outcome kind up to this much log likelihood.
+_LENT = 8.0
+# With this many standard errors of its own, an outcome does not follow the others of its kind.
+_OWN_EVIDENCE = 4.0
+
+
+def choose_rungs(
+    criterion: Tensor, gains: Tensor, kinds: list[type], folds: Folds, predictive: bool
+) -> Tensor:
+    """``(q,)``. Outcomes of one kind of link pool their evidence: a level means the same to all."""
+    groups = [[k for k, own in enumerate(kinds) if own is kind] for kind in dict.fromkeys(kinds)]
+    if predictive:
+        return _best_rungs(criterion, groups)
+    return _sparse_rungs(criterion, gains, groups, folds)
+
+
+def rescue_stragglers(
+    selected: Tensor, criterion: Tensor, gains: Tensor, folds: Folds, predictive: bool
+) -> Tensor:
+    """Give its own best rung to an outcome that pooling has clearly left short of it."""
+    own, outcomes = _last_best(criterion), torch.arange(len(selected), device=selected.device)
+    missed, error = folds.total(gains[own, outcomes] - gains[selected, outcomes])
+    enough = (1 if predictive else _ENOUGH) * criterion[own, outcomes]
+    clearly = missed > _OWN_EVIDENCE * error.clamp(min=2)
+    return own.where((criterion[selected, outcomes] < enough) & clearly, selected)
+
+
+def _last_best(criterion: Tensor) -> Tensor:
+    """The sparsest rung among those that tie for the best log likelihood."""
+    ties = criterion >= criterion.amax(0) - 0.01
+    return len(criterion) - 1 - ties.flip(0).int().argmax(0)
+
+
+def _best_rungs(criterion: Tensor, groups: list[list[int]]) -> Tensor:
+    """Each outcome's best rung, with as much weight on the average of its kind as on itself."""
+    pooled = criterion.clone()
+    for group in groups:
+        pooled[:, group] += criterion[:, group].mean(1, keepdim=True)
+    return _last_best(pooled)
+
+
+def _sparse_rungs(
+    criterion: Tensor, gains: Tensor, groups: list[list[int]], folds: Folds
+) -> Tensor:
+    """The last rung, which keeps only clear effects, unless it clearly misses many small ones."""
+    selected = torch.full_like(criterion[0], len(criterion) - 1, dtype=torch.long)
+    curves = [criterion[:, group].sum(1) for group in groups]
+    wanting = [
+        (group, curve - curve[-1], (gains[curve.argmax(), group] - gains[-1, group]).sum(0))
+        for group, curve in zip(groups, curves, strict=True)
+        if curve[-1] < _ENOUGH * curve.max() + 1
+    ]
+    if not wanting:
+        return selected
+    missed = torch.stack([rows for _, _, rows in wanting])
+    total, error = folds.total(torch.cat([missed, missed.sum(0, keepdim=True)]))
+    if (total > 2 * error.clamp(min=2)).any():
+        overall = torch.stack([curve for _, curve, _ in wanting]).sum(0).clamp(min=0)
+        for group, curve, _ in wanting:
+            selected[group] = _last_best(curve + _LENT * overall / overall.max().clamp(min=1))
+    return selected
