@@ -32,14 +32,15 @@ def second_start(problem: Problem, current: Start, empty: Rung, wanted: Tensor) 
     """
     design, state = problem.design, current.state
     targets, seen = _latent_residuals(problem, empty, state.offset)
-    X, unit_variance = design.covariates.columns.mT, problem.observations.unit_variance
+    X = design.covariates.columns.mT.float()  # enough for a start, at half the time and memory
     slopes, level = torch.zeros_like(state.coefficients), torch.zeros_like(state.intercept)
     error = torch.full_like(level, torch.nan)
     for member, weights in enumerate(design.weights[:, 0]):
         for rows in seen[wanted].unique(dim=0):
             if (weights * rows).count_nonzero() >= _LEAST_ROWS:
                 at = member, wanted & (seen == rows).all(1)
-                slopes[at], level[at], error[at] = estimate_sparse(X, targets[at], weights * rows)
+                estimate = estimate_sparse(X, targets[at].float(), (weights * rows).float())
+                slopes[at], level[at], error[at] = (part.to(level) for part in estimate)
         if member == 0:
             new = (slopes[0].abs() > 0) & (state.coefficients[0] == 0)
             if not (wanted := wanted & new.any(1)).any():
@@ -47,7 +48,7 @@ def second_start(problem: Problem, current: Start, empty: Rung, wanted: Tensor) 
 
     usable = wanted[:, None] & (level + error).isfinite() & (error > 0)
     slopes, stretch = slopes.where(usable, 0) * design.varies, torch.ones_like(level)
-    if unit_variance is not None:
+    if (unit_variance := problem.observations.unit_variance) is not None:
         # Those targets had variance 1 in all, and it is their residuals that must have it.
         explained = design.sum(design.predict(slopes).square()) / design.total
         stretch = (1 - explained.clamp(max=_MAX_EXPLAINED) * unit_variance[:, None]).rsqrt()
@@ -56,9 +57,8 @@ def second_start(problem: Problem, current: Start, empty: Rung, wanted: Tensor) 
     coefficients = (stretch * (empty.state.coefficients + slopes)).where(usable, state.coefficients)
     gaps, knots = state.gaps, problem.observations.knots
     if knots is not None and gaps is not None and empty.state.gaps is not None:
-        gaps = (stretch[:, knots.outcomes] * empty.state.gaps).where(
-            usable[:, knots.outcomes], gaps
-        )
+        stretched = stretch[:, knots.outcomes] * empty.state.gaps
+        gaps = stretched.where(usable[:, knots.outcomes], gaps)
     state = state._replace(
         coefficients=coefficients,
         intercept=(stretch * (empty.state.intercept + level)).where(usable, state.intercept),

@@ -50,6 +50,7 @@ class _Rotated(NamedTuple):
     def of(cls, X: Tensor, targets: Tensor) -> "_Rotated":
         """From centred data, by way of the smaller of the two Gram matrices."""
         n, p = X.shape
+        # In float32, eigh can fail to converge where many eigenvalues are alike.
         power, vectors = torch.linalg.eigh((X @ X.mT if n <= p else X.mT @ X).double())
         kept = power > 100 * torch.finfo(X.dtype).eps * power[-1]
         power, vectors = power[kept].to(X), vectors[:, kept].to(X)
