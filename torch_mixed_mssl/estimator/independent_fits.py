@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..infer.batch import repeat
 from ..infer.design import Design
+from ..infer.e_step import independent_moments
 from ..infer.problem import Problem, State
 from ..infer.solver import Options, solve
 from ..ops.normal import StandardInterval, log_score
@@ -62,9 +63,7 @@ class IndependentFits:
 
         The slab's rate is ``lambda1``, or else ``slab_share`` of the spike's.
         """
-        slab_rate = self.lambda1 / (
-            self.scale * self.relative if self.unit is None else self.unit[None]
-        )
+        slab_rate = self.lambda1 / (self._member_scale() if self.unit is None else self.unit[None])
         spike_rate = spike_rate.maximum(slab_rate / LASSO_SLAB)
         slab_rate = slab_rate if slab_share is None else slab_share * spike_rate
         prior = self.problem.coefficient_prior.with_rates(spike_rate, slab_rate)
@@ -80,7 +79,7 @@ class IndependentFits:
     def settle(self, threshold: Tensor, factor: float, slab_share: float | None = None) -> Rung:
         """Fit at the rate ``threshold / scale``, and again while the scale falls by ``factor``."""
         for _ in range(_MAX_REPEATS):
-            rung = self.fit(threshold / (self.scale * self.relative), slab_share)
+            rung = self.fit(threshold / self._member_scale(), slab_share)
             self.scale = self.scale.minimum(rung.noise)
             if (rung.noise > factor * rung.scale).all():
                 break
@@ -95,7 +94,7 @@ class IndependentFits:
 
     def restart(self, empty: Rung, wanted: Tensor) -> bool:
         """Move the ``wanted`` outcomes ``(q,)`` to a second start, if there is one."""
-        current = Start(self.state, self.scale * self.relative)
+        current = Start(self.state, self._member_scale())
         start = second_start(self.problem, current, empty, wanted)
         if start is not None:
             scale = start.scale.clamp(min=self._least_noise())
@@ -129,17 +128,17 @@ class IndependentFits:
 
     def second_moments(self) -> tuple[Tensor, Tensor]:
         """Training means ``(K, q, 1)`` of the squared residual, and of the share observed."""
-        design, mean = self.problem.design, self.state.mean(self.problem)
-        lower, upper = self.problem.observations.bounds(self.state.gaps, mean.dtype)
-        scale = self.scale.to(mean.dtype)
-        centre, variance = StandardInterval(
-            (lower - mean) / scale, (upper - mean) / scale
-        ).moments()
+        design = self.problem.design
+        centre, variance = independent_moments(self.problem, self.state, self.scale)
         square = design.sum(variance + centre.square()) / design.total * self.scale.square()
         return square, (design.sum(1 - variance) / design.total).double().clamp(min=0)
 
+    def _member_scale(self) -> Tensor:
+        """``(K, q, 1)``, the residual standard deviation that each member assumes."""
+        return self.scale * self.relative
+
     def _precision(self) -> Tensor:
-        return (self.scale * self.relative)[..., 0].pow(-2).diag_embed()
+        return self._member_scale()[..., 0].pow(-2).diag_embed()
 
     def _relative_by_row(self) -> Tensor:
         """``(q, H)``, the relative scale of the member that holds each row out."""

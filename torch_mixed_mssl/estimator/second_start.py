@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..infer.e_step import independent_moments
 from ..infer.problem import Problem, State
 from ..ops.message_passing import estimate_sparse
-from ..ops.normal import StandardInterval
 from .rungs import Rung
 
 _LEAST_ROWS = 20
@@ -76,10 +76,8 @@ def _latent_residuals(problem: Problem, empty: Rung, offset: Tensor) -> tuple[Te
     A residual known only to an interval is replaced by its mean there. That shrinks every slope by
     the share of the information that is observed, so it is divided out.
     """
-    design = problem.design
-    linear = design.predict(empty.state.coefficients)
-    mean = empty.state._replace(linear=linear, offset=offset).mean(problem)
-    lower, upper = problem.observations.bounds(empty.state.gaps, mean.dtype)
-    scale, seen = empty.noise.to(mean.dtype), (lower.isfinite() | upper.isfinite())[:1]
-    centre, variance = StandardInterval((lower - mean) / scale, (upper - mean) / scale).moments()
-    return centre * scale * design.sum(seen) / design.sum(1 - variance), seen[0]
+    design, observations = problem.design, problem.observations
+    state = empty.state._replace(linear=design.predict(empty.state.coefficients), offset=offset)
+    centre, variance = independent_moments(problem, state, empty.noise)
+    seen = observations.lower.isfinite() | observations.upper.isfinite()
+    return centre * empty.noise.to(centre) * design.sum(seen) / design.sum(1 - variance), seen

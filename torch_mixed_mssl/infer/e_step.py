@@ -128,6 +128,14 @@ def e_step(problem: Problem, state: State, sampling: Sampling) -> Expectations:
     )
 
 
+def independent_moments(problem: Problem, state: State, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean and variance ``(K, q, n)`` of each latent residual over its ``scale``, without edges."""
+    mean = state.mean(problem)
+    lower, upper = problem.observations.bounds(state.gaps, mean.dtype)
+    scale = scale.to(mean.dtype)
+    return StandardInterval((lower - mean) / scale, (upper - mean) / scale).moments()
+
+
 def _latent_moments(
     moments: samplers.ScoreMoments, chains: Tensor, covariance: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor]:

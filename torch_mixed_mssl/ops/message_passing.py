@@ -77,8 +77,9 @@ def estimate_sparse(X: Tensor, targets: Tensor, weights: Tensor) -> SparseEstima
     X, targets, weights = X[used], targets[:, used], weights[used] / weights[used].mean()
     centre, level = weights @ X / len(X), targets @ weights[:, None] / len(X)
     root = weights.sqrt()
-    data = _Rotated.of(X.sub_(centre).mul_(root[:, None]), (targets - level) * root)
-    (n, p), total = X.shape, ((targets - level) * root).square().mean(-1, keepdim=True)
+    targets = (targets - level) * root
+    data = _Rotated.of(X.sub_(centre).mul_(root[:, None]), targets)
+    (n, p), total = X.shape, targets.square().mean(-1, keepdim=True)
     del X
 
     # Most of the variance starts out as signal, in as many effects as the rows could resolve.
