@@ -10,8 +10,8 @@ from scipy import optimize
 from torch.distributions import transform_to
 
 from torch_mixed_mssl import MixedOutcomeModel
-from torch_mixed_mssl.infer.program import Program
-from torch_mixed_mssl.infer.tracing import Call
+from torch_mixed_mssl.infer.reading.program import Program
+from torch_mixed_mssl.infer.reading.tracing import Call
 from torch_mixed_mssl.simulation import simulate
 
 ROOT = Path(__file__).parents[1]

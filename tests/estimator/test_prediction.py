@@ -5,7 +5,7 @@ from scipy import stats
 
 from tests.estimator.conftest import clinic, quick
 from tests.helpers import small_data
-from torch_mixed_mssl.estimator import prediction
+from torch_mixed_mssl.results import prediction
 
 
 def test_simulation_agrees_with_means_probabilities_and_intervals(fitted, frames):

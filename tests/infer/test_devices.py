@@ -9,9 +9,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers import read, small_problem
-from torch_mixed_mssl.infer.acceleration import Run
-from torch_mixed_mssl.infer.iteration import iterate
-from torch_mixed_mssl.infer.solver import Options
+from torch_mixed_mssl.infer.solving.acceleration import Run
+from torch_mixed_mssl.infer.solving.iteration import iterate
+from torch_mixed_mssl.infer.solving.solver import Options
 
 KINDS = ["continuous", "binary", "binary", "ordinal"]
 aten = torch.ops.aten

@@ -8,12 +8,10 @@ import pandas as pd
 import torch
 
 from ..infer import MCECM
-from .record import Record
-from .report import edge_rows, effect_rows, partial_correlation
-from .rows import Rows
-from .scaling import to_numpy
+from ..results import Record, edge_rows, effect_rows, partial_correlation
+from ..tables import Rows, to_numpy
 from .settings import resolve_device, resolve_dtype, tails
-from .training import TrainingData, rates_of
+from .training import TrainingData
 
 
 @dataclass(frozen=True)
@@ -108,7 +106,7 @@ def draw(
     Y, links = record.encode_outcomes(rows)
     data = TrainingData.of(X, Y, links, rows.offsets(schema), torch.tensor(rows.weights), scaling)
     optimizer = MCECM(
-        data.model(record.prior, rates_of(record.penalties, scaling)),
+        data.model(record.prior, record.rates()),
         seed=seed,
         init=record.site_tensors(),
         num_draws=params["num_draws"],

@@ -12,15 +12,12 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from ..infer.solver import Options
-from . import bootstrap, report, storage
+from ..infer.solving import Options
+from ..results import Predictor, Record, report, storage
+from ..tables import Limits, OutcomeTypes, Rows, type_name, warn
+from . import bootstrap
 from .fitting import fit_record
-from .outcomes import OutcomeTypes, type_name
-from .prediction import Predictor
-from .record import Record
-from .rows import Limits, Rows
 from .settings import resolve_device, resolve_seed, tails
-from .tables import warn
 
 Auto = Literal["auto"]
 

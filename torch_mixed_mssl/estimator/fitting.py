@@ -9,21 +9,27 @@ import torch
 from torch import Tensor
 
 from ..infer import MCECM, Fit, Path
-from ..infer.memory import require_memory
+from ..infer.problem import require_memory
 from ..infer.progress import progress_bar
-from ..infer.solver import Options
-from ..infer.tracing import Call
+from ..infer.reading import Call
+from ..infer.solving import Options
+from ..infer.tuning import Folds, Request, Tuner, Tuning, make_splits
 from ..links import Binary, KnotLink, Link, columns
-from .covariates import CovariateSchema
-from .folds import Folds, make_splits
-from .outcomes import OutcomeSchema, diagnose, find_column
-from .record import PenaltyPath, Prior, Record
-from .rows import Rows
-from .scaling import Scaling, repeated_columns, to_numpy
+from ..results import PenaltyPath, Prior, Record
+from ..tables import (
+    CovariateSchema,
+    OutcomeSchema,
+    Rows,
+    Scaling,
+    diagnose,
+    find_column,
+    listing,
+    repeated_columns,
+    to_numpy,
+    warn,
+)
 from .settings import Settings, resolve_device, resolve_dtype
-from .tables import listing, warn
 from .training import TrainingData, penalties_of
-from .tuning import Request, Tuner, Tuning
 
 # Fits that only serve to compare penalties can be rough.
 _SEARCH_DRAWS = 8
@@ -166,7 +172,16 @@ def _final_fit(
 ) -> tuple[Fit, Path | None]:
     rates = tuning.rates
     optimizer = MCECM(
-        data.model(prior, rates),
+        data.model(
+            prior,
+            {
+                "lambda0": rates.lambda0[-1],
+                "lambda1": rates.lambda1,
+                "xi0": rates.xi0[-1],
+                "xi1": rates.xi1,
+                "diagonal_penalty": rates.diagonal_penalty,
+            },
+        ),
         seed=options.seed,
         init=tuning.start,
         num_draws=options.num_draws,

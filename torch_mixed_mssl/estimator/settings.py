@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from sklearn.utils import check_random_state
 
-from .tables import Table
+from ..tables import Table
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from ..infer.tuning import Rates
 from ..links import Link
 from ..model import MixedOutcomeModel
-from .record import Penalties, Prior
-from .scaling import Scaling, to_numpy
-from .tuning import Rates
+from ..results import Penalties, Prior
+from ..tables import Scaling, to_numpy
 
 
 @dataclass(frozen=True)
@@ -48,26 +47,12 @@ class TrainingData:
     def arguments(self) -> dict[str, Any]:
         return {"X": self.X, "Y": self.Y, "offset": self.offset, "weights": self.weights}
 
-    def model(self, prior: Prior, rates: Rates | None = None) -> MixedOutcomeModel:
-        """The program at the last rung of ``rates``, or at placeholders for a search."""
-        lambda0, lambda1, xi0, xi1, diagonal = (
-            (2.0, 1.0, 2.0, 1.0, 1.0)
-            if rates is None
-            else (
-                rates.lambda0[-1],
-                rates.lambda1,
-                rates.xi0[-1],
-                rates.xi1,
-                rates.diagonal_penalty,
-            )
-        )
+    def model(self, prior: Prior, rates: dict[str, Tensor] | None = None) -> MixedOutcomeModel:
+        """The program at ``rates``, or at placeholders for a search."""
+        given: dict[str, Any] = rates or {"lambda0": 2.0, "lambda1": 1.0, "xi0": 2.0, "xi1": 1.0}
         return MixedOutcomeModel(
             self.links,
-            lambda0=lambda0,
-            lambda1=lambda1,
-            xi0=xi0,
-            xi1=xi1,
-            diagonal_penalty=diagonal,
+            **given,
             theta_prior=prior.theta_prior,
             eta_prior=prior.eta_prior,
             diagonal=prior.diagonal,
@@ -87,18 +72,3 @@ def penalties_of(rates: Rates, scaling: Scaling) -> Penalties:
         diagonal / unit**2,
         unit * scaling.z_scale,
     )
-
-
-def rates_of(penalties: Penalties, scaling: Scaling) -> Rates:
-    """The inverse of :func:`penalties_of`."""
-    unit = penalties.outcome_scale / scaling.z_scale
-    pairs = np.outer(unit, unit)
-    rates = (
-        (penalties.lambda0 / unit)[None, None],
-        penalties.lambda1 / unit,
-        (penalties.xi0 * pairs)[None],
-        penalties.xi1 * pairs,
-        penalties.diagonal_penalty * unit**2,
-        unit,
-    )
-    return Rates(*map(torch.tensor, rates))

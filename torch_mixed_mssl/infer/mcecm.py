@@ -10,19 +10,24 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .acceleration import Run
-from .bootstrap import draw_batches
-from .iteration import Settings, iterate
-from .memory import require_bytes
-from .objective import log_spike_and_slab, log_unpenalized
-from .path import explore, read_ladder
-from .problem import State
-from .program import Program
+from .problem import Shards, State, require_bytes
 from .progress import progress_bar
+from .reading import Call, Program
 from .results import ConvergenceWarning, Draws, Fit, Path
-from .shards import Shards
-from .solver import HISTORY_FIELDS, Options, Solution, solve
-from .tracing import Call
+from .solving import (
+    HISTORY_FIELDS,
+    Options,
+    Run,
+    Settings,
+    Solution,
+    explore,
+    iterate,
+    log_spike_and_slab,
+    log_unpenalized,
+    read_ladder,
+    solve,
+)
+from .uncertainty import draw_batches
 
 
 class _Stepping(NamedTuple):

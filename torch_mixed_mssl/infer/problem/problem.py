@@ -1,0 +1,164 @@
+"""A batch of problems and their state, as the steps see them.
+
+Shapes use K problems, n rows, p covariates and q outcomes. Outcomes come before rows and
+covariates, which is the fast layout for both the samplers and the products. Tensors over rows or
+covariates have the data's dtype, and the small ones over pairs of outcomes are float64.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ...ops.mixture import Mixture
+from .design import Design
+
+
+@dataclass(frozen=True)
+class Knots:
+    """The J outcomes whose bounds are linear in gaps to estimate, padded to R gaps each."""
+
+    outcomes: Tensor  # (J,)
+    lower: Tensor  # (J, n, R): multiplies the gaps to give the lower bounds; 0 where infinite
+    upper: Tensor  # (J, n, R)
+    used: Tensor  # (J, R): 0 in the padding
+    power: Tensor  # (J, R): the log prior is power * log(gap) - rate * gap
+    rate: Tensor  # (J, R)
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The latent intervals, in float64, and how they divide into points and the rest."""
+
+    lower: Tensor  # (q, n)
+    upper: Tensor  # (q, n)
+    is_point: Tensor  # (q, 1): outcomes that are a point in every row
+    latent: Tensor  # (m,): the indices of the other outcomes
+    one_sided: list[bool]  # for each of those: no row has two finite bounds
+    unit_variance: Tensor | None  # (q,) mask; None if every variance is free
+    knots: Knots | None
+
+    @classmethod
+    def of(
+        cls, lower: Tensor, upper: Tensor, unit_variance: Tensor | None, knots: Knots | None
+    ) -> "Observations":
+        is_point = (lower == upper).all(-1, keepdim=True)
+        latent = (~is_point[:, 0]).nonzero()[:, 0]
+        one_sided = (lower.isinf() | upper.isinf()).all(-1)[latent].tolist()
+        lower, upper = lower.contiguous(), upper.contiguous()
+        return cls(lower, upper, is_point, latent, one_sided, unit_variance, knots)
+
+    def bounds(self, gaps: Tensor | None, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Lower and upper bounds ``(K or 1, q, n)`` under the gaps ``(K, J, R)``."""
+        lower, upper = self.lower[None].to(dtype), self.upper[None].to(dtype)
+        if self.knots is None or gaps is None:
+            return lower, upper
+        outcomes = self.knots.outcomes
+
+        def moved(bound: Tensor, basis: Tensor) -> Tensor:
+            old, new = bound[:, outcomes], torch.einsum("jnr,kjr->kjn", basis, gaps).to(dtype)
+            full = bound.expand(len(gaps), -1, -1)
+            return full.index_copy(1, outcomes, torch.where(old.isinf(), old, new))
+
+        return moved(lower, self.knots.lower), moved(upper, self.knots.upper)
+
+
+@dataclass(frozen=True)
+class SlabGroups:
+    """Which of G slab weights each entry of a matrix uses, and the Beta priors of those weights."""
+
+    index: Tensor  # (a or 1, b or 1)
+    counted: Tensor  # (a or 1, b or 1): 0 for entries outside the prior
+    sizes: Tensor  # (G,)
+    successes: Tensor | None  # (G,): the Beta's first parameter less 1; None if weights are fixed
+    failures: Tensor | None  # (G,)
+
+
+class SlabPrior(NamedTuple):
+    """A spike-and-slab prior on the entries of ``(K, a, b)`` matrices. Flat entries have rate 0."""
+
+    spike_rate: Tensor
+    slab_rate: Tensor
+    groups: SlabGroups
+
+    def mixture(self, weights: Tensor) -> Mixture:
+        """The prior under the slab weights ``(K, G)``."""
+        return Mixture.from_weight(self.spike_rate, self.slab_rate, weights[:, self.groups.index])
+
+    def with_rates(self, spike_rate: Tensor, slab_rate: Tensor | None = None) -> "SlabPrior":
+        """This prior with other rates ``(K or 1, a or 1, b or 1)``. Flat entries stay flat."""
+        counted = self.groups.counted
+        slab_rate = self.slab_rate if slab_rate is None else slab_rate.to(counted) * counted
+        return SlabPrior(spike_rate.to(counted) * counted, slab_rate, self.groups)
+
+    def update_weights(
+        self, weights: Tensor, values: Tensor, floor: float
+    ) -> tuple[Tensor, Tensor]:
+        """The CM step for the weights, and its size ``(K, 1, 1)`` in standard errors.
+
+        A weight of 0 would never return, so each keeps the worth of ``floor`` entries.
+        """
+        groups = self.groups
+        if groups.successes is None or groups.failures is None:
+            return weights, weights.new_zeros(len(weights), 1, 1)
+        in_slab = self.mixture(weights).slab_probability(values) * groups.counted
+        in_slab = in_slab.sum_to_size(len(values), *groups.index.shape).flatten(1)
+        count = groups.successes.expand_as(weights).index_add(1, groups.index.flatten(), in_slab)
+        total = groups.successes + groups.failures + groups.sizes
+        least = floor / (total + 2)
+        updated = torch.where(
+            total > 0, (count / total).clamp(least, 1 - least.clamp(min=1e-6)), weights
+        )
+        error = (updated - weights).abs() * (total / (updated + weights)).sqrt()
+        return updated, error.amax(1)[:, None, None]
+
+    def log_density(self, weights: Tensor, values: Tensor) -> Tensor:
+        """Log prior ``(K,)`` of the matrices and their weights, up to a constant."""
+        groups = self.groups
+        total = (self.mixture(weights).log_density(values) * groups.counted).double().sum((1, 2))
+        if groups.successes is None or groups.failures is None:
+            return total
+        beta = groups.successes.xlogy(weights) + groups.failures.xlogy(1 - weights)
+        return total + beta.sum(1)
+
+
+class FurtherSites(Protocol):
+    """The sites and parameters that feed the mean and have no step of their own."""
+
+    leaves: list[Tensor]
+
+    def load(self, vector: Tensor) -> None:
+        """Copy a ``(d,)`` vector into the leaves."""
+
+    def evaluate(self) -> tuple[Tensor, Tensor]:
+        """Run the program for the offset ``(q, n)`` and the log prior, both differentiable."""
+
+
+class Problem(NamedTuple):
+    design: Design
+    observations: Observations
+    coefficient_prior: SlabPrior  # on (q, p)
+    precision_prior: SlabPrior | None  # on (q, q), counting each pair once; None if diagonal
+    diagonal_rate: Tensor | None  # (K or 1, q); None holds the precision fixed
+    further: FurtherSites | None = None
+    shift: Tensor | None = None  # (K, q, n), added to the mean
+    hold_mean: bool = False
+
+
+class State(NamedTuple):
+    coefficients: Tensor  # (K, q, p)
+    intercept: Tensor  # (K, q, 1)
+    linear: Tensor  # (K, q, n): the design's prediction from the coefficients
+    offset: Tensor  # (K, q, n), or (K, q, 1) if it is the same in all rows
+    precision: Tensor  # (K, q, q)
+    theta: Tensor  # (K, G)
+    eta: Tensor | None  # (K, G)
+    gaps: Tensor | None  # (K, J, R)
+    further: Tensor | None  # (K, d), unconstrained
+    chains: Tensor | None  # (K, m, chains, n), on the latent scale; None until draws are needed
+
+    def mean(self, problem: Problem) -> Tensor:
+        """The latent mean, ``(K, q, n)``."""
+        mean = self.linear + (self.intercept + self.offset)
+        return mean if problem.shift is None else mean + problem.shift

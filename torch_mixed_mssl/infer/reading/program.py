@@ -1,0 +1,168 @@
+"""A program as a problem, and the translation between its sites and the optimiser's state."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from ...links import columns
+from ...ops.glasso import factorize
+from ..problem import Covariates, Design, Problem, Shards, State
+from .reader import Reading
+from .tracing import Call
+
+
+class Program:
+    """One call of a Pyro program, ready to be solved.
+
+    Attributes:
+        problem: A batch of one.
+        roles: Site names by role, as in :class:`Reading`.
+    """
+
+    def __init__(self, call: Call, shards: Shards | None = None) -> None:
+        shards = shards or Shards()
+        # Tracing draws nothing, but a program may, for instance to initialise a parameter.
+        with (
+            shards.failing_together(),
+            torch.random.fork_rng([]),
+            torch.inference_mode(False),
+            torch.enable_grad(),
+        ):
+            self._reading = reading = Reading(call)
+        _check_ranks_agree(reading, shards)
+        self.roles = reading.roles
+        with torch.no_grad():
+            covariates = Covariates.of(reading.X, "intercept" in self.roles, shards)
+            design = Design.of(covariates, reading.row_weights[None])
+        if not design.total > 0:
+            raise ValueError("every row has weight 0, so there is nothing to fit")
+        self.problem = Problem(
+            design,
+            reading.observations,
+            reading.coefficient_prior,
+            reading.precision_prior,
+            reading.diagonal_rate,
+            reading.further,
+        )
+
+    @torch.no_grad()
+    def initial_state(self, values: Mapping[str, Tensor] | None = None) -> State:
+        """A batch of one at ``values``. Other sites start from a model without covariates."""
+        reading, design = self._reading, self.problem.design
+        values = self._checked(values or {})
+        given = {role: values[name] for role, name in self.roles.items() if name in values}
+        offset, further = reading.offset[None], None
+        if reading.further is not None:
+            further = reading.further.vector(values)[None]
+            reading.further.load(further[0])
+            offset = reading.further.evaluate()[0][None]
+
+        shape = (1, len(reading.links), reading.X.shape[1])
+        coefficients = reading.X.new_zeros(shape)
+        if "coefficients" in given:
+            coefficients = given["coefficients"].mT[None].contiguous()
+        linear = design.predict(coefficients)
+        intercept, variance = self._marginal_moments(linear + offset)
+        if "intercept" in given:
+            intercept = (given["intercept"] + coefficients @ design.covariates.center)[..., None]
+
+        precision = reading.precision[None]
+        if "precision" in self.roles:
+            precision = given.get("precision", variance[0].reciprocal().diag()).double()[None]
+            factored = factorize(precision, reading.observations.unit_variance)
+            if not factored.valid.all():
+                raise ValueError(f"init[{self.roles['precision']!r}] is not positive definite")
+            precision = factored.precision
+
+        weights = {}
+        for role, fixed in reading.slab_weights.items():
+            start = torch.full_like(fixed, 0.5) if role in self.roles else fixed
+            weights[role] = given.get(role, start).to(fixed).reshape(1, -1)
+        theta, eta, gaps = weights["theta"], weights.get("eta"), self._initial_gaps(values)
+        return State(
+            coefficients, intercept, linear, offset, precision, theta, eta, gaps, further, None
+        )
+
+    @torch.no_grad()
+    def values(self, state: State) -> dict[str, Tensor]:
+        """Every latent sample site, with a leading batch dimension."""
+        reading, center = self._reading, self.problem.design.covariates.center
+        by_role = {
+            "coefficients": state.coefficients.mT,
+            "intercept": state.intercept[..., 0] - state.coefficients @ center,
+            "precision": state.precision,
+            "theta": state.theta,
+            "eta": state.eta,
+        }
+        values = {name: by_role[role] for role, name in self.roles.items()}
+        if state.gaps is not None:
+            for name, gaps in zip(reading.gap_sites, state.gaps.unbind(1), strict=True):
+                values[name] = gaps[:, : len(reading.placeholders[name])]
+        if reading.further is not None and state.further is not None:
+            members = []
+            for vector in state.further:
+                reading.further.load(vector)
+                members.append({k: value.clone() for k, value in reading.further.values().items()})
+            values |= {name: torch.stack([m[name] for m in members]) for name in members[0]}
+        batch = len(state.coefficients)
+        return {
+            name: like.new_empty(batch, *like.shape).copy_(value.reshape(batch, *like.shape))
+            for name, like in reading.placeholders.items()
+            if (value := values.get(name)) is not None
+        }
+
+    def _checked(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        checked = {}
+        for name, value in values.items():
+            like = self._reading.placeholders.get(name)
+            if like is None:
+                raise ValueError(f"init names {name!r}, which is not a latent site of the program")
+            checked[name] = value = torch.as_tensor(value).detach().to(like)
+            if value.shape != like.shape or not value.isfinite().all():
+                raise ValueError(f"init[{name!r}] must be finite, with shape {tuple(like.shape)}")
+        return checked
+
+    def _marginal_moments(self, known_mean: Tensor) -> tuple[Tensor, Tensor]:
+        """A rough intercept ``(1, q, 1)`` and variance ``(1, q)``, from the bounds alone."""
+        design, observations = self.problem.design, self.problem.observations
+        typical = columns.typical_values(observations.lower, observations.upper)
+        seen = typical.isfinite()
+        typical = torch.where(seen, typical - known_mean, 0)
+        count = design.sum(seen[None]).clamp(min=1e-30)
+        mean = design.sum(typical) / count * design.covariates.has_intercept
+        variance = design.sum((typical - mean).square() * seen) / count
+        variance = torch.where(variance > 1e-20 * mean.square(), variance, 1)
+        return mean.to(known_mean.dtype), variance[..., 0]
+
+    def _initial_gaps(self, values: Mapping[str, Tensor]) -> Tensor | None:
+        knots = self.problem.observations.knots
+        if knots is None:
+            return None
+        gaps = torch.ones_like(knots.used)
+        for row, name in zip(gaps, self._reading.gap_sites, strict=True):
+            start = values.get(name, self._reading.placeholders[name])
+            row[: len(start)] = start
+        return gaps[None]
+
+
+def _check_ranks_agree(reading: Reading, shards: Shards) -> None:
+    if shards.size == 1:
+        return
+    description: dict[str, object] = {"the dtype": str(reading.X.dtype)}
+    description |= {f"site {name!r}": tuple(x.shape) for name, x in reading.placeholders.items()}
+    for k, link in enumerate(reading.links):
+        anchors = getattr(link, "anchors", torch.empty(0)).tolist()
+        description[f"link {k}"] = (
+            type(link).__name__,
+            anchors,
+            getattr(link, "mean_offset", None),
+        )
+    first, *others = shards.gather(description)
+    for rank, other in enumerate(others, 1):
+        for key in sorted(first.keys() | other.keys()):
+            if first.get(key) != other.get(key):
+                raise ValueError(
+                    f"ranks 0 and {rank} disagree on {key}: {first.get(key)} and {other.get(key)}. "
+                    "Links that adapt to the data must be adapted once and given to every rank."
+                )

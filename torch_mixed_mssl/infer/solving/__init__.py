@@ -1,0 +1,21 @@
+"""Iterate the steps to a mode, at one set of penalties or along a grid of them."""
+
+from .acceleration import Run
+from .iteration import Settings, iterate
+from .objective import log_spike_and_slab, log_unpenalized
+from .path import explore, read_ladder
+from .solver import HISTORY_FIELDS, Options, Solution, solve
+
+__all__ = [
+    "HISTORY_FIELDS",
+    "Options",
+    "Run",
+    "Settings",
+    "Solution",
+    "explore",
+    "iterate",
+    "log_spike_and_slab",
+    "log_unpenalized",
+    "read_ladder",
+    "solve",
+]

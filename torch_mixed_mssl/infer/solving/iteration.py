@@ -1,0 +1,82 @@
+"""One iteration: the E step, then the CM steps."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..problem import Problem, State
+from ..steps import Sampling, e_step, knot_step, mean_step, precision_step
+from .acceleration import Run, extrapolate, remember
+
+# Quadratic surrogates can disagree about an entry near its threshold. It then stays where it is.
+_MAX_JUMPS = 4
+_MAX_NOISE_ALLOWANCE = 4.0
+
+
+class Settings(NamedTuple):
+    sampling: Sampling
+    tolerance: float  # in standard errors
+    noise_allowance: float  # Monte Carlo errors that are added to the tolerance
+    weight_floor: float  # least number of entries that a slab weight stands for
+    momentum: bool
+
+
+class Progress(NamedTuple):
+    """How far the iteration's starting point was from a mode; each ``(K, 1, 1)``."""
+
+    error: Tensor
+    tolerance: Tensor
+    converged: Tensor
+
+
+def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progress]:
+    """Advance every member of the batch by one iteration."""
+    state, factored = extrapolate(problem, run, settings.momentum)
+    ahead, errors, knots = state, [], problem.observations.knots
+    sampling = settings.sampling.for_inertia(float(run.inertia.nan_to_num().max()))
+    expectations = e_step(problem, state, sampling)
+    if knots is not None and not problem.hold_mean:
+        state = state._replace(chains=expectations.chains)
+        state, error = knot_step(problem, knots, state, expectations)
+        errors.append(error)
+        expectations = e_step(problem, state, sampling)
+    state = state._replace(chains=expectations.chains)
+    allowance = (settings.noise_allowance * run.watch.noise_share).clamp(max=_MAX_NOISE_ALLOWANCE)
+    tolerance = settings.tolerance + allowance * expectations.noise + _rounding(problem, state)
+    tolerance = tolerance.to(state.linear.dtype)
+
+    residual, jumped, damping = expectations.residual, torch.zeros_like(run.jumps), run.damping
+    if not problem.hold_mean:
+        step = mean_step(problem, state, expectations, damping, run.jumps < _MAX_JUMPS, tolerance)
+        state, jumped, damping, error = step.state, step.jumped, step.damping, step.error
+        theta, theta_error = problem.coefficient_prior.update_weights(
+            state.theta, state.coefficients, settings.weight_floor
+        )
+        state, errors = state._replace(theta=theta), [*errors, error, theta_error]
+        if problem.diagonal_rate is not None:
+            response = (factored.covariance @ step.information).to(residual.dtype)
+            residual = residual.baddbmm(response, step.move, alpha=-1)
+
+    precision, error = precision_step(
+        problem, factored, state.eta, residual, expectations, run.edge_damping, tolerance
+    )
+    state, errors = state._replace(precision=precision), [*errors, error]
+    if problem.precision_prior is not None and state.eta is not None:
+        eta, error = problem.precision_prior.update_weights(
+            state.eta, precision, settings.weight_floor
+        )
+        state, errors = state._replace(eta=eta), [*errors, error.to(tolerance.dtype)]
+
+    error, any_jump = torch.stack(errors).amax(0), jumped.amax((1, 2), keepdim=True).bool()
+    progress = Progress(error, tolerance, (error <= tolerance) & ~any_jump)
+    run = run._replace(damping=damping, inertia=run.inertia.maximum(expectations.inertia))
+    return remember(problem, run, ahead, state, jumped, error), progress
+
+
+def _rounding(problem: Problem, state: State) -> Tensor:
+    """The error ``(K, 1, 1)``, in standard errors, that rounding the latent mean leaves."""
+    design = problem.design
+    size = design.sum(state.linear.square()) + design.total * state.intercept.square()
+    signal = (size * state.precision.diagonal(0, 1, 2)[..., None]).amax(1, keepdim=True).sqrt()
+    return 4 * torch.finfo(size.dtype).eps * signal

@@ -1,0 +1,158 @@
+"""Iterate a batch of problems to convergence."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..problem import Problem, State, concatenate, num_chains_for, repeat, select
+from ..steps import SAMPLERS, Sampling
+from .acceleration import Run
+from .iteration import Progress, Settings, iterate
+
+HISTORY_FIELDS = ("error", "tolerance", "num_effects", "num_edges")
+# The first pass only has to find the right mode, so it is rough and takes few draws.
+_ROUGH_TOLERANCE, _ROUGH_DRAWS = 0.05, 8
+# Fresh random numbers never let the error settle, so it has to stay within the noise for a while.
+_PATIENCE = 8
+# Effects per row beyond which a small residual variance is the start of a collapse.
+_CROWDED = 0.6
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings of :class:`MCECM`, which documents them."""
+
+    seed: int
+    sampler: str = "gibbs"
+    num_draws: int | None = None
+    tolerance: float = 0.005
+    max_iterations: int = 1000
+
+    def __post_init__(self) -> None:
+        if self.sampler not in SAMPLERS:
+            raise ValueError(f"sampler must be one of {list(SAMPLERS)}, got {self.sampler!r}")
+        if self.num_draws is not None and self.num_draws < 4:
+            raise ValueError(f"num_draws must be at least 4, got {self.num_draws}")
+        if not self.tolerance > 0:
+            raise ValueError(f"tolerance must be positive, got {self.tolerance}")
+        if self.max_iterations < 1:
+            raise ValueError(f"max_iterations must be at least 1, got {self.max_iterations}")
+
+    def settings(self, problem: Problem, rough: bool = False) -> Settings:
+        """How to iterate ``problem``, in the first or the final pass."""
+        sampler = SAMPLERS[self.sampler]
+        num_draws = self.num_draws or sampler.num_draws
+        num_draws = min(num_draws, max(num_draws // 4, _ROUGH_DRAWS)) if rough else num_draws
+        size = len(problem.observations.latent) * problem.observations.lower.shape[1]
+        num_chains = min(num_chains_for(size), (self.num_draws or sampler.num_draws) // 2 * 2)
+        num_moves = math.ceil(num_draws / num_chains)
+        seed = self.seed + problem.design.covariates.shards.rank
+        generator = torch.Generator(problem.design.weights.device).manual_seed(seed)
+        source = (lambda: generator.manual_seed(seed)) if sampler.replays else (lambda: generator)
+        return Settings(
+            Sampling(sampler.kernel, num_chains, num_moves, source),
+            tolerance=max(self.tolerance, _ROUGH_TOLERANCE * rough),
+            noise_allowance=0.1 if sampler.replays else 4.0,
+            weight_floor=1.0 if rough else 1e-3,
+            momentum=sampler.replays,
+        )
+
+
+class Solution(NamedTuple):
+    state: State
+    converged: Tensor  # (K,)
+    saturated: Tensor  # (K,): stopped because it was about to fit an outcome exactly
+    history: Tensor  # (K, iterations, fields), NaN once a member has finished
+
+
+def solve(
+    problem: Problem,
+    state: State,
+    options: Options,
+    rough: bool = False,
+    on_iteration: Callable[[], object] = lambda: None,
+) -> Solution:
+    """Find a mode of every member, from a full batch of starting states.
+
+    With ``rough``, stop after the first pass, which is enough to compare penalties.
+    """
+    with torch.inference_mode(problem.further is None), torch.no_grad():
+        run, records = Run.start(state), []
+        budget = torch.full_like(run.age[:, 0, 0], options.max_iterations, dtype=torch.long)
+        patience = 1 if SAMPLERS[options.sampler].replays else _PATIENCE
+        for is_rough in (True,) if rough else (True, False):
+            settings = options.settings(problem, is_rough)
+            run, converged, history = _converge(
+                problem, run.resumed(), settings, budget, patience, on_iteration
+            )
+            budget = budget - history[:, :, 0].isfinite().sum(1)
+            records.append(history)
+        saturated = _saturated(problem, run.state)
+        return Solution(run.state, converged & ~saturated, saturated, torch.cat(records, 1))
+
+
+def _converge(
+    problem: Problem,
+    run: Run,
+    settings: Settings,
+    budget: Tensor,
+    patience: int,
+    on_iteration: Callable[[], object],
+) -> tuple[Run, Tensor, Tensor]:
+    """Iterate, setting each member aside as it converges or uses up its ``budget``."""
+    size = len(budget)
+    members, streak = torch.arange(size, device=budget.device), torch.zeros_like(budget)
+    finished: list[tuple[Tensor, Run, Tensor]] = []
+    records: list[Tensor] = []
+    blank = run.age.new_full((size, len(HISTORY_FIELDS)), torch.nan)
+    done = budget <= 0
+    while True:
+        num_done = int(done.sum())
+        if num_done == len(members):
+            finished.append((members, run, streak >= patience))
+            break
+        if num_done:
+            going, leaving = (
+                done.int().argsort(stable=True).split([len(members) - num_done, num_done])
+            )
+            finished.append((members[leaving], select(run, leaving), streak[leaving] >= patience))
+            problem, run = select(problem, going), select(run, going)
+            members, streak = members[going], streak[going]
+        run, progress = iterate(problem, run, settings)
+        records.append(blank.index_copy(0, members, record(run.state, progress)))
+        on_iteration()
+        streak = (streak + 1) * progress.converged.flatten()
+        failed = progress.error.flatten().isnan() | _saturated(problem, run.state)
+        done = (streak >= patience) | (budget[members] <= len(records)) | failed
+
+    order = torch.cat([part[0] for part in finished]).argsort()
+    run = select(concatenate([repeat(part[1], len(part[0])) for part in finished]), order)
+    history = torch.stack(records, 1) if records else blank[:, None, :][:, :0]
+    return run, torch.cat([part[2] for part in finished])[order], history
+
+
+def _saturated(problem: Problem, state: State) -> Tensor:
+    """Which members ``(K,)`` have let a residual variance collapse.
+
+    Under a flat prior on the precision's diagonal, the posterior grows without bound as the
+    coefficients approach an exact fit of an outcome. There is then no mode to converge to.
+    """
+    design = problem.design
+    if problem.diagonal_rate is None:
+        return torch.zeros_like(state.theta[:, 0], dtype=torch.bool)
+    precision = state.precision.diagonal(0, 1, 2)
+    explained = (state.coefficients.square() * design.spread).sum(-1) / design.total[:, 0]
+    crowded = state.coefficients.count_nonzero(-1) > _CROWDED * design.total[:, 0]
+    collapsed = (crowded & (precision * explained > 100)) | (precision * explained > 1e13)
+    return (collapsed & (problem.diagonal_rate == 0)).any(1)
+
+
+def record(state: State, progress: Progress) -> Tensor:
+    """One iteration's line of the history, ``(K, fields)``."""
+    effects = state.coefficients.count_nonzero((1, 2))
+    edges = state.precision.triu(1).count_nonzero((1, 2))
+    return torch.stack([progress.error.flatten(), progress.tolerance.flatten(), effects, edges], 1)

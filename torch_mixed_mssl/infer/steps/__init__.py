@@ -1,0 +1,16 @@
+"""The E step and the CM steps, as pure functions of a problem and a state."""
+
+from .e_step import SAMPLERS, Sampling, e_step, independent_moments
+from .knot_step import knot_step
+from .mean_step import mean_step
+from .precision_step import precision_step
+
+__all__ = [
+    "SAMPLERS",
+    "Sampling",
+    "e_step",
+    "independent_moments",
+    "knot_step",
+    "mean_step",
+    "precision_step",
+]

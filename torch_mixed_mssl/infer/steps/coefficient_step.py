@@ -1,0 +1,88 @@
+"""The CM step for the coefficients and the intercept, on a working set of covariates."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...ops import linalg
+from ...ops.lasso import largest
+from ...ops.mixture import Mixture
+from ...ops.regression import Regression, update_coefficients
+from ..problem import Problem, State
+
+_MIN_NEWCOMERS = 32
+# The entry threshold is an upper bound, so covariates a little below it are examined as well.
+_SCREENING_MARGIN = 0.9
+
+
+class CoefficientStep(NamedTuple):
+    state: State
+    jumped: Tensor  # (K, q, p)
+    error: Tensor  # (K, 1, 1)
+
+
+def coefficient_step(
+    problem: Problem,
+    state: State,
+    score: Tensor,
+    information: Tensor,
+    may_jump: Tensor,
+    tolerance: Tensor,
+) -> CoefficientStep:
+    """Raise the quadratic surrogate of the log likelihood plus the log prior.
+
+    Args:
+        problem, state: Where the surrogate was formed.
+        score: ``(K, q, n)``, its gradient in the latent mean.
+        information: ``(K, q, q)``, its curvature in one row's latent mean.
+        may_jump: ``(K, q, p)`` mask of the entries that may change between spike and slab.
+        tolerance: ``(K, 1, 1)``, in standard errors.
+    """
+    design, current = problem.design, state.coefficients
+    total_score = design.sum(score)
+    gradient = design.correlate(score, total_score)
+    cast = information.to(score.dtype)
+    per_row = cast.diagonal(0, 1, 2)[..., None]
+    curvature = per_row * design.spread
+    prior = problem.coefficient_prior.mixture(state.theta)
+    index = _working_set(current, gradient, prior.entry_threshold(curvature))
+
+    def take(values: Tensor) -> Tensor:
+        if index is None or values.shape[-1] == 1:
+            return values
+        rows = values.expand(len(index), -1, -1)
+        return rows.gather(2, index[:, None].expand(-1, values.shape[1], -1))
+
+    def put(values: Tensor) -> Tensor:
+        if index is None:
+            return values
+        return values.new_zeros(current.shape).scatter_(2, index[:, None].expand_as(values), values)
+
+    regression = Regression(
+        design.gram_of(index), cast, take(curvature), Mixture(*map(take, prior))
+    )
+    update = update_coefficients(
+        regression, take(current), take(gradient), take(may_jump), tolerance
+    )
+    coefficients, intercept, error = put(update.coefficients), state.intercept, update.error
+    if design.covariates.has_intercept:
+        move = linalg.solve(information, total_score.double()) / design.total
+        drift = ((coefficients - current) * design.mean).sum(-1, keepdim=True)
+        intercept = intercept + (move.to(score.dtype) - drift)
+        error = torch.maximum(error, largest(total_score * (per_row * design.total).rsqrt()))
+    linear = design.predict(coefficients)
+    state = state._replace(coefficients=coefficients, intercept=intercept, linear=linear)
+    return CoefficientStep(state, put(update.jumped), error)
+
+
+def _working_set(coefficients: Tensor, gradient: Tensor, threshold: Tensor) -> Tensor | None:
+    """The covariates in use and the likeliest to enter, ``(K, s)``; None stands for all."""
+    p = coefficients.shape[-1]
+    if p <= _MIN_NEWCOMERS:
+        return None
+    in_use = coefficients.abs().amax(1) > 0
+    urgency = (gradient.abs() / threshold.clamp(min=1e-30)).amax(1).masked_fill(in_use, torch.inf)
+    limit = 2 * in_use.sum(-1) + _MIN_NEWCOMERS
+    size = int(torch.minimum((urgency > _SCREENING_MARGIN).sum(-1), limit).max()) + 4
+    return None if size > 0.8 * p else urgency.topk(size, sorted=False).indices

@@ -1,0 +1,63 @@
+"""The CM step for further sites and parameters, by L-BFGS through the program itself."""
+
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+
+from ..problem import Design, FurtherSites, Problem, State, select
+
+_MAX_STEPS = 25
+
+
+def gradient_step(
+    problem: Problem, sites: FurtherSites, state: State, score: Tensor, information: Tensor
+) -> tuple[State, Tensor]:
+    """Raise the same surrogate as the coefficient step, with the coefficients held.
+
+    Returns the state, and the size ``(K, 1, 1)`` of the step in standard errors a parameter.
+    """
+    assert state.further is not None
+    results = []
+    for member in torch.arange(len(score), device=score.device).split(1):
+        sites.load(state.further[member][0])
+        design = select(problem.design, member)
+        offset, shift, gain = _maximize(
+            sites, design, state.offset[member], score[member], information[member]
+        )
+        results.append((parameters_to_vector(sites.leaves)[None], offset, shift, gain))
+    further, offset, shift, gain = (torch.cat(parts) for parts in zip(*results, strict=True))
+    error = (2 * gain.clamp(min=0) / further.shape[1]).sqrt().to(score.dtype)
+    return state._replace(further=further, offset=offset, intercept=state.intercept + shift), error
+
+
+def _maximize(
+    sites: FurtherSites, design: Design, start: Tensor, score: Tensor, information: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    shards, has_intercept = design.covariates.shards, design.covariates.has_intercept
+    score, losses = score.double(), []
+
+    def recentering(offset: Tensor) -> Tensor:
+        # The intercept takes up the mean of any change. Otherwise the two would crawl together.
+        return -design.sum(offset.detach() - start) / design.total * has_intercept
+
+    centred_score = score - design.sum(score) / design.total * has_intercept
+
+    def closure() -> Tensor:
+        offset, log_prior = sites.evaluate()
+        move = (offset - start + recentering(offset)).double()
+        surrogate = (design.weights * move * (centred_score - information @ move / 2)).sum()
+        loss = -surrogate - log_prior / shards.size
+        gradients = torch.autograd.grad(loss, sites.leaves, materialize_grads=True)
+        for leaf, gradient in zip(sites.leaves, gradients, strict=True):
+            leaf.grad = shards.sum(gradient.contiguous())
+        losses.append(shards.sum(loss.detach()))
+        return losses[-1]
+
+    optimizer = torch.optim.LBFGS(
+        sites.leaves, max_iter=_MAX_STEPS, tolerance_change=1e-8, line_search_fn="strong_wolfe"
+    )
+    optimizer.step(closure)
+    optimizer.zero_grad()
+    offset = sites.evaluate()[0].expand_as(start)
+    gain = losses[0] - torch.stack(losses).nan_to_num(torch.inf).min()
+    return offset, recentering(offset), gain.reshape(1, 1, 1)

@@ -1,0 +1,78 @@
+"""The CM steps for the latent mean, with the curvature of the observed data.
+
+A binary outcome tells less than its latent value would, so EM's curvature makes steps too short
+and keeps effects out of the slab. The surrogate here has EM's gradient, but the average observed
+information (Louis, 1982) as its curvature. Where a step bears on rows that are more informative
+than the average, the curvature is damped back towards EM's, and the step is taken again.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..problem import Problem, State
+from .coefficient_step import coefficient_step
+from .e_step import Expectations, discount
+from .gradient_step import gradient_step
+
+_MIN_DAMPING = 0.02
+_DAMPING_DECAY = 0.85
+_MAX_ATTEMPTS = 3
+# A step is taken again if the true curvature along it is this many times that of the surrogate.
+_MAX_OVERSHOOT = 1.5
+
+
+class MeanStep(NamedTuple):
+    state: State
+    move: Tensor  # (K, q, n), of the latent mean
+    information: Tensor  # (K, q, q), the curvature that was used
+    damping: Tensor  # (K, q, 1), for the next step; 1 is plain EM
+    jumped: Tensor  # (K, q, p)
+    error: Tensor  # (K, 1, 1)
+
+
+def mean_step(
+    problem: Problem,
+    state: State,
+    expectations: Expectations,
+    damping: Tensor,
+    may_jump: Tensor,
+    tolerance: Tensor,
+) -> MeanStep:
+    """Update any further sites, then the coefficients and the intercept."""
+    precision, mean = state.precision, state.mean(problem)
+    missing = precision @ expectations.covariance @ precision
+    lost = missing.diagonal(0, 1, 2)[..., None]
+    observed = (precision.diagonal(0, 1, 2)[..., None] - lost).clamp(min=0)
+    damping = damping.maximum(expectations.least_damping).clamp(min=_MIN_DAMPING)
+    for _ in range(_MAX_ATTEMPTS):
+        information = discount(precision, missing, damping)
+        updated, score, error = state, expectations.score, torch.zeros_like(tolerance)
+        if problem.further is not None:
+            updated, error = gradient_step(problem, problem.further, state, score, information)
+            score = score - information.to(score.dtype) @ (updated.mean(problem) - mean)
+        step = coefficient_step(problem, updated, score, information, may_jump, tolerance)
+        move = step.state.mean(problem) - mean
+
+        met = observed * _relative_curvature(problem, expectations, move, precision)
+        needed = ((1.1 * met - observed) / lost).nan_to_num(0.0).clamp(max=1)
+        overshot = (met > _MAX_OVERSHOOT * information.diagonal(0, 1, 2)[..., None]) & (damping < 1)
+        damping = torch.maximum(damping, needed)
+        if not overshot.any():
+            break
+    damping = _DAMPING_DECAY * damping
+    return MeanStep(step.state, move, information, damping, step.jumped, error.maximum(step.error))
+
+
+def _relative_curvature(
+    problem: Problem, expectations: Expectations, move: Tensor, precision: Tensor
+) -> Tensor:
+    """The information in the rows that ``move`` bears on, over the average: ``(K, q, 1)``."""
+    design, share = problem.design, expectations.observed_share
+    # A row that is pushed towards its bound becomes more informative on the way.
+    scale = precision.diagonal(0, 1, 2)[..., None].sqrt().to(move.dtype)
+    approach = (-move * expectations.score.sign() * scale).clamp(0, 30)
+    reached, size = (share * approach.exp()).clamp(max=1), move.square()
+    ratio = design.sum(reached * size) / design.sum(size) * design.total / design.sum(share)
+    return ratio.nan_to_num(1.0)

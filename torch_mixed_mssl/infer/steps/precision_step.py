@@ -1,0 +1,87 @@
+"""The CM step for the precision matrix: a graphical lasso on the expected residuals.
+
+Two binary outcomes may hold a hundredth of the information that EM's curvature assumes. So where
+latent values are missing, a step with the observed curvature is tried first.
+"""
+
+import torch
+from torch import Tensor
+
+from ...ops.glasso import Factored, graphical_lasso, scoring_step
+from ...ops.lasso import largest
+from ..problem import Problem
+from .e_step import Expectations, discount
+
+# Share of its initial error that a solve leaves. The next E step moves its target anyway.
+_REDUCTION = 0.2
+_MAX_NEWTON_STEPS = 12
+# Persistent chains can only follow a precision that changes gradually.
+_MAX_STEPS_WITH_LATENT = 2
+
+
+def precision_step(
+    problem: Problem,
+    current: Factored,
+    eta: Tensor | None,
+    residual: Tensor,
+    expectations: Expectations,
+    damping: Tensor,
+    tolerance: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Raise the expected complete-data log posterior in the precision.
+
+    Args:
+        problem, current, eta: The problem, its precision ``(K, q, q)`` and slab weights.
+        residual: ``(K, q, n)``, the E step's, brought up to date with the mean.
+        expectations: The rest of the E step.
+        damping: ``(K, 1, 1)``. Below 1, a step counts on the observed information only.
+        tolerance: ``(K, 1, 1)``, in standard errors.
+
+    Returns:
+        The new precision, and the violation of optimality ``(K, 1, 1)`` before the step.
+    """
+    if problem.diagonal_rate is None:
+        return current.precision, torch.zeros_like(tolerance)
+    design, unit_variance = problem.design, problem.observations.unit_variance
+    total, residual = design.total.double(), residual.double()
+    products = design.covariates.shards.sum((residual * design.weights) @ residual.mT)
+    scatter = expectations.covariance + (products + 2 * problem.diagonal_rate.diag_embed()) / total
+
+    if problem.precision_prior is None or eta is None:
+        variance = scatter.diagonal(0, 1, 2)
+        variance = variance if unit_variance is None else variance.masked_fill(unit_variance, 1)
+        precision = variance.reciprocal().diag_embed()
+        error = largest((current.precision - precision) * variance[..., None])
+    else:
+        penalty = problem.precision_prior.mixture(eta).penalty(current.precision) / total
+        scatter, penalty = (scatter + scatter.mT) / 2, penalty + penalty.mT
+        scored = None
+        if expectations.covariance.any():
+            spread = _observed_spread(problem, current, expectations, damping)
+            scored, error = scoring_step(scatter, penalty, current, unit_variance, spread)
+        if scored is None or not scored.valid.all():
+            max_steps = _MAX_NEWTON_STEPS if scored is None else _MAX_STEPS_WITH_LATENT
+            target = 0.3 * tolerance / total.sqrt()
+            solved, error = graphical_lasso(
+                scatter, penalty, current, unit_variance, target, _REDUCTION, max_steps
+            )
+            scored = solved if scored is None else scored.otherwise(solved)
+        precision = scored.precision
+    return precision, (error * (total / 2).sqrt()).to(tolerance.dtype)
+
+
+def _observed_spread(
+    problem: Problem, current: Factored, expectations: Expectations, damping: Tensor
+) -> Tensor:
+    """The covariance of ``E[z | y]``, raised to allow for outcomes that inform in the same rows."""
+    design, share = problem.design, expectations.observed_share
+    mean, root_mean_square = (
+        design.sum(share) / design.total,
+        (design.sum(share.square()) / design.total).sqrt(),
+    )
+    overlap = ((root_mean_square - mean) / (1 - mean)).nan_to_num(0.0).clamp(0, 1)
+    return discount(
+        current.covariance,
+        expectations.covariance,
+        damping.maximum(overlap).maximum(expectations.least_damping),
+    )

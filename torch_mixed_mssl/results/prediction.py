@@ -1,0 +1,173 @@
+"""The fitted distribution of the outcomes at new rows, a chunk of rows at a time."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..distributions import LatentGaussian
+from ..links import Link, Ordinal, columns
+from ..ops import box
+from ..tables import Rows
+from .record import Record
+
+_CHUNK_ELEMENTS = 2**21
+_NUM_POINTS = 1024
+# Conditional prediction keeps this many normals for each row and outcome.
+_NUM_COMPONENTS = 128
+
+# Maps an outcome's index, its link, and a latent loc and scale (..., n) to (..., n, d).
+Statistic = Callable[[int, Link, Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Chunk:
+    rows: Rows
+    X: Tensor  # (n, p)
+    loc: Tensor  # (n, q)
+    links: Sequence[Link]
+
+
+class Predictor:
+    """A fitted model in the user's units, as float64 tensors on one device."""
+
+    def __init__(self, record: Record, device: torch.device) -> None:
+        self.record, self.device = record, device
+        parameters = record.scaling.parameters(record.site_tensors())
+        self.coef, self.intercept, self.precision = (
+            torch.tensor(x, device=device) for x in parameters
+        )
+        self.covariance = torch.tensor(record.covariance(), device=device)
+        self.scale = self.covariance.diagonal().sqrt()
+
+    def chunks(self, rows: Rows, row_cost: int = 1) -> Iterator[Chunk]:
+        """The rows with their latent means; ``row_cost`` is the work a row and outcome."""
+        record, (q, p) = self.record, self.coef.shape
+        rows = dataclasses.replace(rows, X=record.covariates.match(rows.X))
+        for part in rows.chunks(max(1, _CHUNK_ELEMENTS // (p + q * row_cost))):
+            X = record.covariates.encode(part.X).to(self.coef)
+            loc, offset = self.intercept + X @ self.coef.mT, part.offsets(record.outcomes)
+            links: Sequence[Link] = part.links(record.outcomes, record.links)
+            if offset is not None:
+                links, shift = columns.with_offsets(links, offset.to(loc))
+                loc = loc + shift
+            yield Chunk(part, X, loc, links)
+
+    def mean(self, k: int, link: Link, loc: Tensor, scale: Tensor) -> Tensor:
+        """The :data:`Statistic` for the expected outcome."""
+        levels = self.record.outcomes.level_values(k)
+        if levels is not None and isinstance(link, Ordinal):
+            return link.probabilities(loc, scale) @ loc.new_tensor(levels)[:, None]
+        return link.mean(loc, scale)[..., None]
+
+    def probabilities(self, k: int, link: Link, loc: Tensor, scale: Tensor) -> Tensor:
+        """The :data:`Statistic` for the probability of each level; the mean if there are none."""
+        if isinstance(link, Ordinal):
+            return link.probabilities(loc, scale)
+        mean = link.mean(loc, scale)[..., None]
+        return mean if self.record.outcomes.labels[k] is None else torch.cat([1 - mean, mean], -1)
+
+    def expect(self, statistic: Statistic, rows: Rows) -> list[np.ndarray]:
+        """For each outcome, a statistic ``(n, d)`` given the covariates and any ``rows.y``."""
+        parts = []
+        for chunk in self.chunks(rows, 16 if rows.y is None else 4 * _NUM_COMPONENTS):
+            given = None if rows.y is None else self._outcomes(chunk, "given", partial=True)
+            loc, scale = self._mixture(chunk, given)
+            parts.append(
+                [statistic(k, x, loc[k], scale[k]).mean(0) for k, x in enumerate(chunk.links)]
+            )
+            if given is not None:
+                self._restore_given(parts[-1], given)
+        return [torch.cat(outcome).cpu().numpy() for outcome in zip(*parts, strict=True)]
+
+    def quantiles(self, rows: Rows, level: float) -> np.ndarray:
+        """``(n, q)``. Links never decrease, so these are the images of latent quantiles."""
+        step = NormalDist().inv_cdf(level) * self.scale
+        return np.concatenate([self._observe(c, c.loc + step) for c in self.chunks(rows, 16)])
+
+    def sample(self, rows: Rows, num_draws: int, seed: int) -> np.ndarray:
+        """``(num_draws, n, q)``."""
+        generator = torch.Generator(self.device).manual_seed(seed)
+        root, parts = torch.linalg.cholesky(self.covariance), []
+        for chunk in self.chunks(rows, 4 * num_draws):
+            noise = chunk.loc.new_empty(num_draws, *chunk.loc.shape).normal_(generator=generator)
+            parts.append(self._observe(chunk, chunk.loc + noise @ root.mT))
+        return np.concatenate(parts, 1)
+
+    def log_likelihood(self, rows: Rows) -> np.ndarray:
+        """``(n,)``."""
+        parts = [
+            LatentGaussian(c.loc, self.precision, c.links, num_points=_NUM_POINTS).log_prob(
+                self._outcomes(c, "y")
+            )
+            for c in self.chunks(rows, 16)
+        ]
+        return torch.cat(parts).cpu().numpy()
+
+    def marginal_effects(self, rows: Rows) -> np.ndarray:
+        """``(q, p)``: the mean slope of each expected outcome, or its jump for an indicator."""
+        record, total = self.record, torch.zeros_like(self.coef)
+        sources = torch.tensor(record.covariates.sources, device=self.device)
+        for chunk in self.chunks(rows, 16):
+            weights = chunk.loc.new_tensor(chunk.rows.weights / rows.weights.sum())
+            for k, link in enumerate(chunk.links):
+                loc, coef, step = chunk.loc[:, k], self.coef[k], 1e-4 * self.scale[k]
+                slope = self._difference(k, link, loc - step, 2 * step) @ weights / (2 * step)
+                effects = coef * slope
+                for j in np.flatnonzero(record.indicators & (coef != 0).cpu().numpy()):
+                    # A label is compared with the reference, so its column's others are 0 too.
+                    siblings = sources == sources[j]
+                    reference = loc - chunk.X[:, siblings] @ coef[siblings]
+                    effects[j] = self._difference(k, link, reference, coef[j]) @ weights
+                total[k] += effects
+        return total.cpu().numpy()
+
+    def _difference(self, k: int, link: Link, loc: Tensor, step: Tensor) -> Tensor:
+        ends = torch.stack([loc, loc + step])
+        return self.mean(k, link, ends, self.scale[k].expand_as(ends))[..., 0].diff(dim=0)[0]
+
+    def _observe(self, chunk: Chunk, latent: Tensor) -> np.ndarray:
+        return self.record.outcomes.as_numbers(columns.observe(chunk.links, latent).cpu().numpy())
+
+    def _outcomes(self, chunk: Chunk, what: str, partial: bool = False) -> Tensor:
+        return self.record.encode_outcomes(chunk.rows, what, partial)[0].to(self.device)
+
+    def _mixture(self, chunk: Chunk, given: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Each latent value as an even mixture of normals: their means and scales ``(q, c, n)``."""
+        loc = chunk.loc.mT[:, None]
+        if given is None:
+            return loc, self.scale[:, None, None].expand_as(loc)
+        lower, upper = columns.intervals(chunk.links, given)
+        loc = loc.repeat(1, _NUM_COMPONENTS, 1)
+        scale = self.scale[:, None, None].repeat(1, 1, len(chunk.loc))
+        for part in box.condition(lower, upper, chunk.loc, self.covariance, _NUM_POINTS):
+            means = _equal_weight_means(part.loc, part.weights)
+            loc[part.columns, :, part.rows[:, None]] = means
+            scale[part.columns, 0, part.rows[:, None]] = part.scale
+        return loc, scale.expand_as(loc)
+
+    def _restore_given(self, results: list[Tensor], given: Tensor) -> None:
+        """An outcome that is given is certain."""
+        for k, (result, column) in enumerate(zip(results, given.mT, strict=True)):
+            seen, levels = column.isfinite(), self.record.outcomes.level_values(k)
+            known = column[seen, None]
+            if result.shape[1] > 1:
+                known = known == torch.arange(result.shape[1], device=self.device)
+            elif levels is not None:
+                known = result.new_tensor(levels)[known.long()]
+            result[seen] = known.to(result.dtype)
+
+
+def _equal_weight_means(values: Tensor, weights: Tensor) -> Tensor:
+    """Reduce weighted ``(r, m, points)`` values to the means of equally likely slices of them."""
+    values, order = values.sort(-1)
+    weights = weights[:, None].expand_as(values).gather(-1, order)
+    mass, moment = weights.cumsum(-1), (weights * values).cumsum(-1)
+    edges = torch.linspace(0, 1, _NUM_COMPONENTS + 1).to(mass).expand(*mass.shape[:2], -1)
+    place = torch.searchsorted(mass, edges.contiguous()).clamp(max=mass.shape[-1] - 1)
+    below = moment.gather(-1, place) - (mass.gather(-1, place) - edges) * values.gather(-1, place)
+    return below.diff() * _NUM_COMPONENTS

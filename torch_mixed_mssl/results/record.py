@@ -1,0 +1,134 @@
+"""What a fit leaves behind. These classes and their fields are the saved format."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ..links import Link, columns
+from ..tables import CovariateSchema, OutcomeSchema, Rows, Scaling, listing
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """The priors of the final fit, for standardised covariates and outcomes over ``outcome_scale``.
+
+    Attributes:
+        lambda0, lambda1: ``(q,)``, for each outcome's coefficients.
+        xi0, xi1: ``(q, q)``, for the precision off its diagonal.
+        diagonal_penalty: ``(q,)``.
+        outcome_scale: ``(q,)``, in the units of each outcome's latent scale.
+    """
+
+    lambda0: np.ndarray
+    lambda1: np.ndarray
+    xi0: np.ndarray
+    xi1: np.ndarray
+    diagonal_penalty: np.ndarray
+    outcome_scale: np.ndarray
+
+
+@dataclass(frozen=True)
+class PenaltyPath:
+    """The fits along the two ladders, of R and S rungs, from the densest to the sparsest.
+
+    Attributes:
+        lambda0: ``(R, q)``, in the units of :class:`Penalties`.
+        coef: ``(R, q, p)``, in the user's units.
+        criterion: ``(R, q)``, each outcome's held-out log likelihood a row, above that of a
+            model without covariates. None if ``lambda0`` was given.
+        selected: ``(q,)``, the rung that each outcome took.
+        xi0: ``(S,)``, the mean over pairs of outcomes.
+        precision: ``(S, q, q)``, in the user's units.
+        precision_criterion: ``(S,)``, the joint held-out log likelihood a row, above that of
+            the last rung. None unless ``xi0`` was chosen for prediction.
+        precision_selected: The rung that was taken.
+    """
+
+    lambda0: np.ndarray
+    coef: np.ndarray
+    criterion: np.ndarray | None
+    selected: np.ndarray
+    xi0: np.ndarray
+    precision: np.ndarray
+    precision_criterion: np.ndarray | None
+    precision_selected: int
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The rest of the model's arguments."""
+
+    theta_prior: tuple[float, float] | None
+    eta_prior: tuple[float, float] | None
+    diagonal: bool
+    unpenalized: list[int]
+
+
+@dataclass(frozen=True)
+class Record:
+    """A fitted model.
+
+    Attributes:
+        links: With their estimated knots.
+        limited: The outcomes that had censoring limits for each row.
+        indicators: ``(p,)``, which columns of the covariate matrix hold only 0 and 1.
+        sites: The mode, by site name, on the standardised scale.
+        num_rows: The sum of the row weights.
+        num_observed: ``(q,)``, the rows in which each outcome was seen.
+    """
+
+    covariates: CovariateSchema
+    outcomes: OutcomeSchema
+    links: list[Link]
+    limited: list[int]
+    had_offset: bool
+    indicators: np.ndarray
+    scaling: Scaling
+    prior: Prior
+    penalties: Penalties
+    path: PenaltyPath
+    sites: dict[str, np.ndarray]
+    history: dict[str, np.ndarray]
+    converged: bool
+    seed: int
+    num_rows: float
+    num_observed: np.ndarray
+
+    def site_tensors(self) -> dict[str, torch.Tensor]:
+        return {name: torch.tensor(value) for name, value in self.sites.items()}
+
+    def rates(self) -> dict[str, torch.Tensor]:
+        """The penalties on the standardised scale, as ``MixedOutcomeModel`` takes them."""
+        penalties = self.penalties
+        unit = penalties.outcome_scale / self.scaling.z_scale
+        pairs = np.outer(unit, unit)
+        rates = {
+            "lambda0": penalties.lambda0 / unit,
+            "lambda1": penalties.lambda1 / unit,
+            "xi0": penalties.xi0 * pairs,
+            "xi1": penalties.xi1 * pairs,
+            "diagonal_penalty": penalties.diagonal_penalty * unit**2,
+        }
+        return {name: torch.tensor(rate) for name, rate in rates.items()}
+
+    def encode_outcomes(
+        self, rows: Rows, what: str = "y", partial: bool = False
+    ) -> tuple[torch.Tensor, list[Link]]:
+        """The checked outcomes ``(n, q)`` of new rows, and the links with those rows' limits."""
+        if rows.y is None:
+            raise ValueError(f"{what} must be given")
+        schema = self.outcomes
+        Y, links = schema.encode(rows.y, what, partial), rows.links(schema, self.links)
+        limited = {schema.position(key, "limits") for key in rows.limits}
+        lacking = [k for k in self.limited if k not in limited and Y[:, k].isfinite().any()]
+        if lacking:
+            names = listing([schema.names[k] for k in lacking])
+            raise ValueError(f"outcomes {names} were fitted with limits; pass those of these rows")
+        columns.check_outcomes(links, Y, schema.names)
+        return Y, links
+
+    def covariance(self) -> np.ndarray:
+        """``(q, q)`` in the user's units, inverted on the scale where that is well conditioned."""
+        inverse = np.linalg.inv(self.sites["Omega"])
+        return (inverse + inverse.T) / 2 * np.outer(self.scaling.z_scale, self.scaling.z_scale)

@@ -1,0 +1,193 @@
+"""The saved format: a NumPy ``.npz`` archive of arrays and one JSON document, without pickle.
+
+docs/api.md describes it. A change to a saved class needs a new version and a migration here.
+"""
+
+import inspect
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn import model_selection
+
+from ..links import Link
+from ..tables import CovariateSchema, OutcomeSchema, Scaling
+from .record import Penalties, PenaltyPath, Prior, Record
+
+FORMAT, VERSION = "torch_mixed_mssl.MixedMSSL", 1
+_RECORDS = {
+    kind.__name__: kind
+    for kind in (CovariateSchema, OutcomeSchema, Penalties, PenaltyPath, Prior, Record, Scaling)
+}
+
+
+def save(path: str | os.PathLike[str], params: dict[str, Any], record: Record) -> None:
+    """Write a new file beside ``path`` and rename it, so a failure leaves the old one."""
+    arrays: dict[str, np.ndarray] = {}
+    encoded = {}
+    for name, value in params.items():
+        try:
+            encoded[name] = _encode(value, arrays)
+        except TypeError as error:
+            raise TypeError(
+                f"cannot save {name}: {error}. Change it with set_params first."
+            ) from None
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "params": encoded,
+        "record": _encode(record, arrays),
+    }
+    arrays["document"] = np.frombuffer(json.dumps(document).encode(), dtype=np.uint8)
+    target = Path(path)
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save to {target}: its folder does not exist")
+    try:
+        with draft.open("xb") as file:
+            np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Record]:
+    """The estimator's parameters and its fit."""
+    with open(path, "rb") as file:
+        try:
+            if not zipfile.is_zipfile(file):
+                raise ValueError("it is not a complete archive")
+            file.seek(0)
+            arrays = dict(np.load(file, allow_pickle=False))
+            document = json.loads(arrays["document"].tobytes())
+            if document["format"] != FORMAT:
+                raise ValueError(f"its format is {document['format']!r}")
+            version = int(document["version"])
+        except (
+            ValueError,
+            KeyError,
+            TypeError,
+            AttributeError,
+            EOFError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
+            raise ValueError(
+                f"{path} is truncated, damaged or not a saved MixedMSSL: {error}"
+            ) from None
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than this release reads "
+            f"(up to {VERSION}); upgrade torch_mixed_mssl"
+        )
+    try:
+        params = {name: _decode(value, arrays) for name, value in document["params"].items()}
+        return params, _decode(document["record"], arrays)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: {error!r}") from None
+
+
+def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """JSON for ``value``, in which anything but a scalar or a list is ``{tag: content}``."""
+
+    def fields(mapping: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: _encode(item, arrays) for name, item in mapping.items()}
+
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, torch.Tensor):
+        return {"tensor": _encode(value.detach().cpu().numpy(), arrays)}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        arrays[key := f"array_{len(arrays)}"] = value
+        return {"array": key}
+    if isinstance(value, list | range | np.ndarray | pd.Index | pd.Series):
+        return [_encode(item, arrays) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": _encode(list(value), arrays)}
+    if isinstance(value, Mapping):
+        return {"dict": [_encode(list(pair), arrays) for pair in value.items()]}
+    if isinstance(value, Link):
+        return {"link": [_link_name(type(value)), fields(vars(value))]}
+    name = type(value).__name__
+    if _RECORDS.get(name) is type(value):
+        return {"record": [name, fields(vars(value))]}
+    if getattr(model_selection, name, None) is type(value) and hasattr(value, "split"):
+        settings = vars(value) | getattr(value, "cvargs", {})
+        arguments = inspect.signature(type(value)).parameters
+        return {
+            "splitter": [name, fields({argument: settings[argument] for argument in arguments})]
+        }
+    if isinstance(value, np.random.RandomState):
+        return {"random_state": _encode(value.get_state(), arrays)}
+    if isinstance(value, torch.device | torch.dtype | np.dtype) or value in (
+        np.float32,
+        np.float64,
+    ):
+        return getattr(value, "__name__", str(value)).removeprefix("torch.")
+    raise TypeError(f"a {name} has no saved form")
+
+
+def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, arrays) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, content),) = value.items()
+    match tag:
+        case "array":
+            return arrays[content]
+        case "tensor":
+            return torch.from_numpy(_decode(content, arrays))
+        case "tuple":
+            return tuple(_decode(content, arrays))
+        case "dict":
+            return dict(_decode(content, arrays))
+        case "random_state":
+            random_state = np.random.RandomState()
+            random_state.set_state(_decode(content, arrays))
+            return random_state
+    name, fields = content[0], {key: _decode(item, arrays) for key, item in content[1].items()}
+    if tag == "link":
+        link = object.__new__(_find_link(name))
+        vars(link).update(fields)
+        return link
+    if tag == "splitter" and hasattr(splitter := getattr(model_selection, name), "split"):
+        return splitter(**fields)
+    return _RECORDS[name](**fields)
+
+
+def _link_name(kind: type) -> str:
+    """Built-in links go by class name, so that they can move between modules."""
+    is_built_in = kind.__module__.startswith(Link.__module__.partition(".")[0] + ".")
+    return kind.__name__ if is_built_in else f"{kind.__module__}.{kind.__qualname__}"
+
+
+def _find_link(name: str) -> type[Link]:
+    """A link class that is already defined. Nothing is imported on a file's say-so."""
+    kinds = list(_subclasses(Link))
+    matches = [kind for kind in kinds if _link_name(kind) == name] or [
+        kind for kind in kinds if "." in _link_name(kind) and name.endswith(f".{kind.__name__}")
+    ]
+    if not matches:
+        raise ValueError(
+            f"this model uses the link class {name}; define or import it before loading"
+        )
+    return matches[-1]
+
+
+def _subclasses(kind: Any) -> Iterator[type[Link]]:
+    for subclass in kind.__subclasses__():
+        yield subclass
+        yield from _subclasses(subclass)

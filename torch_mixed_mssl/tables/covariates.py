@@ -1,0 +1,158 @@
+"""Turn the user's covariates into a numeric matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from .table import Table, listing, warn
+from .values import Label, find_labels, holds_labels, to_codes, to_numbers
+
+_MISSING_MARKS = {"?", "-", ".", "na", "n/a", "#n/a", "nan", "null"}
+
+
+@dataclass(frozen=True)
+class CovariateSchema:
+    """What was learned about the user's columns in ``fit``.
+
+    A categorical column becomes one indicator for each label after its first.
+
+    Attributes:
+        names: One for each of the user's columns; ``x0, x1, ...`` unless ``named``.
+        labels: For each column its labels, or None if it is numeric.
+        fill: For each column the median, or the code of the commonest label; None refuses gaps.
+    """
+
+    names: list[str]
+    named: bool
+    labels: list[list[Label] | None]
+    fill: np.ndarray | None
+
+    @classmethod
+    def learn(cls, table: Table, weights: np.ndarray, impute: bool) -> "CovariateSchema":
+        """Rows of weight 0 only add their labels, so that they too can be predicted."""
+        size = table.shape[1]
+        names = table.names or [f"x{j}" for j in range(size)]
+        labels: list[list[Label] | None] = [None] * size
+        if isinstance(table.data, pd.DataFrame):
+            labels = [
+                _labels(c, _where(n), weights) for c, n in zip(table.columns(), names, strict=True)
+            ]
+        schema = cls(names, table.names is not None, labels, None)
+        if not impute:
+            return schema
+        values = schema._numbers(table).cpu().numpy().T
+        fill = [_typical(*args, weights) for args in zip(values, labels, names, strict=True)]
+        return cls(names, schema.named, labels, np.array(fill))
+
+    @property
+    def encoded_names(self) -> list[str]:
+        """The name of each column of the matrix, such as ``age`` or ``soil[peat]``."""
+        return [
+            encoded
+            for name, labels in zip(self.names, self.labels, strict=True)
+            for encoded in (
+                [name] if labels is None else [f"{name}[{x}]" for x in labels[1:] or labels]
+            )
+        ]
+
+    @property
+    def sources(self) -> np.ndarray:
+        """For each column of the matrix, the index of the user's column that it comes from."""
+        widths = [1 if labels is None else max(len(labels) - 1, 1) for labels in self.labels]
+        return np.repeat(np.arange(len(widths)), widths)
+
+    def match(self, table: Table) -> Table:
+        """New data's columns in the order of ``fit``: by name where both have names."""
+        if self.named and table.names is not None:
+            return table.matched(self.names, "X")
+        if table.shape[1] != len(self.names):
+            raise ValueError(
+                f"X has {table.shape[1]} features, but MixedMSSL is expecting "
+                f"{len(self.names)} features as input."
+            )
+        if self.named and self.names != [str(j) for j in range(len(self.names))]:
+            warn("X has no feature names, so its columns are taken in the order they had in fit")
+        return table
+
+    def encode(self, table: Table) -> Tensor:
+        """The matrix ``(n, p)``, float32 if the data is. It may share memory with the data."""
+        values = self._numbers(table)
+        suspects = (~values.sum(0).isfinite()).nonzero()[:, 0].tolist()
+        if infinite := [self.names[j] for j in suspects if values[:, j].isinf().any()]:
+            raise ValueError(f"X has infinite values (inf) in columns {listing(infinite)}")
+        if gaps := [self.names[j] for j in suspects if values[:, j].isnan().any()]:
+            if self.fill is None:
+                raise ValueError(
+                    f"X has missing values (NaN) in columns {listing(gaps)}. Pass impute=True to "
+                    "MixedMSSL to fill them with each column's median or commonest label."
+                )
+            values = torch.where(values.isnan(), values.new_tensor(self.fill), values)
+        if all(labels is None for labels in self.labels):
+            return values
+        blocks = [
+            column if labels is None else column == torch.arange(1, max(len(labels), 2)).to(column)
+            for column, labels in zip(values.split(1, 1), self.labels, strict=True)
+        ]
+        return torch.cat([block.to(values.dtype) for block in blocks], 1)
+
+    def _numbers(self, table: Table) -> Tensor:
+        """One column for each of the user's, with codes for labels."""
+        data = table.data
+        is_plain = all(labels is None for labels in self.labels)
+        if isinstance(data, pd.DataFrame):
+            is_plain &= all(isinstance(d, np.dtype) and d.kind in "iuf" for d in data.dtypes)
+        if not is_plain:
+            columns = [
+                to_numbers(c, _where(name)) if labels is None else to_codes(c, labels, _where(name))
+                for c, name, labels in zip(table.columns(), self.names, self.labels, strict=True)
+            ]
+            return torch.from_numpy(np.stack(columns, 1))
+        if isinstance(data, Tensor):
+            return data if data.dtype == torch.float32 else data.double()
+        array = data.toarray() if sparse.issparse(data) else np.asarray(data)
+        array = array if array.dtype == np.float32 else array.astype(float, copy=False)
+        # Torch takes neither negative strides nor read-only arrays.
+        shareable = array.flags.writeable and min(array.strides) >= 0
+        return torch.from_numpy(array if shareable else array.copy())
+
+
+def _where(name: str) -> str:
+    return f"column {name!r} of X"
+
+
+def _labels(column: pd.Series, where: str, weights: np.ndarray) -> list[Label] | None:
+    if not holds_labels(column, where):
+        return None
+    labels = find_labels(column, where)
+    codes = to_codes(column, labels, where)
+    seen = np.unique(codes[~np.isnan(codes)]).astype(int)
+    if len(seen) > max(len(column) / 2, 4) and (len(seen) > 20 or len(seen) > 0.9 * len(column)):
+        raise ValueError(
+            f"{where} looks like an identifier: it has {len(seen)} labels in {len(column)} rows, "
+            f"such as {labels[seen[0]]!r}. Drop it, or make it the index."
+        )
+    if marks := [label for label in labels if str(label).casefold() in _MISSING_MARKS]:
+        warn(
+            f"{where} has the labels {listing(marks)}; if they mean a missing value, make them NaN"
+        )
+    first = int(codes[(weights > 0) & ~np.isnan(codes)].min(initial=len(labels)))  # the reference
+    return labels[first:] + labels[:first]
+
+
+def _typical(
+    values: np.ndarray, labels: list[Label] | None, name: str, weights: np.ndarray
+) -> float:
+    seen = ~np.isnan(values) & (weights > 0)
+    if not seen.any():
+        raise ValueError(f"{_where(name)} is empty, so there is nothing to fill it with; drop it")
+    values, weights = values[seen], weights[seen]
+    if labels is not None:
+        return float(np.bincount(values.astype(int), weights).argmax())
+    order = values.argsort()
+    below = weights[order].cumsum()
+    middle = [below.searchsorted(below[-1] / 2, "left"), below.searchsorted(below[-1] / 2, "right")]
+    return float(values[order][middle].mean())
