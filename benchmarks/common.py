@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import r2_score, roc_auc_score
 
 from torch_mixed_mssl import MixedMSSL
 from torch_mixed_mssl.simulation import simulate
@@ -65,6 +65,17 @@ def mean_auc(truth: np.ndarray, scores: np.ndarray) -> float:
         if len(np.unique(y[seen])) == 2
     ]
     return float(np.mean(aucs)) if aucs else np.nan
+
+
+def mean_score(truth: np.ndarray, predicted: np.ndarray) -> float:
+    """The mean over outcomes of AUC for a binary one and R2 for another, on observed values."""
+    scores = [
+        mean_auc(y[seen, None], guess[seen, None])
+        if set(y[seen]) <= {0, 1}
+        else r2_score(y[seen], guess[seen])
+        for y, guess, seen in zip(truth.T, predicted.T, np.isfinite(truth.T), strict=True)
+    ]
+    return float(np.nanmean(scores))
 
 
 def print_table(

@@ -44,9 +44,45 @@ def crc(folder: Path | None, complete: bool = True) -> Frames:
 
 def birds(folder: Path | None, num_species: int = 50) -> Frames:
     table = pd.read_csv(locate(folder, "data/swiss_birds.csv"), index_col=0)
-    present = table.iloc[:, 4:] > 0
-    commonest = present.sum().sort_values(ascending=False, kind="stable").index[:num_species]
-    return table.iloc[:, :4].astype(float), present[commonest].astype(float)
+    return table.iloc[:, :4].astype(float), _commonest(table.iloc[:, 4:] > 0, num_species)
+
+
+def fungi(folder: Path | None, num_species: int = 50) -> Frames:
+    """The rows are indexed by their reserve."""
+    table = pd.read_csv(locate(folder, "data/fungi.csv"), index_col="RESERVE")
+    return table.iloc[:, :6].astype(float), _commonest(table.iloc[:, 7:] > 0, num_species)
+
+
+def eucalypts(folder: Path | None) -> Frames:
+    """The rows are indexed by their latitude and longitude."""
+    table = pd.read_csv(locate(folder, "data/eucalypts.csv"), index_col=[0, 1])
+    return _split(table, 7)
+
+
+def emotions(folder: Path | None) -> Frames:
+    return _split(pd.read_csv(locate(folder, "data/emotions.csv")), 72)
+
+
+def cell_cycle(folder: Path | None) -> Frames:
+    return _split(pd.read_csv(locate(folder, "data/cell_cycle.csv")), 106)
+
+
+def nhanes(folder: Path | None) -> Frames:
+    """The rows are indexed by their survey weight."""
+    table = pd.read_csv(locate(folder, "data/nhanes.csv"), index_col="WTINT2YR")
+    X, Y = table.iloc[:, :14], table.iloc[:, 14:].replace({"No": 0, "Yes": 1}).astype(float)
+    X = X.fillna(X.median(numeric_only=True)).fillna(X.mode().iloc[0])
+    return pd.get_dummies(X, drop_first=True, dtype=float), Y
+
+
+def _split(table: pd.DataFrame, num_covariates: int) -> Frames:
+    table = table.astype(float)
+    return table.iloc[:, :num_covariates], table.iloc[:, num_covariates:]
+
+
+def _commonest(present: pd.DataFrame, count: int) -> pd.DataFrame:
+    order = present.sum().sort_values(ascending=False, kind="stable").index
+    return present[order[:count]].astype(float)
 
 
 def mites(folder: Path | None) -> Frames:
@@ -60,6 +96,19 @@ def rand_health() -> Frames:
 
     table = randhie.load_pandas().data
     return table.drop(columns="mdvis"), table[["mdvis"]]
+
+
+# The sets on which predictions are scored by AUC or R2.
+PREDICTIVE = {
+    "CKD": ckd,
+    "CRC": crc,
+    "birds": birds,
+    "emotions": emotions,
+    "cell cycle": cell_cycle,
+    "eucalypts": eucalypts,
+    "NHANES": nhanes,
+    "fungi": fungi,
+}
 
 
 def folds(X: pd.DataFrame, Y: pd.DataFrame) -> Iterator[tuple[np.ndarray, ...]]:

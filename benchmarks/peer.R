@@ -3,7 +3,7 @@ arguments <- commandArgs(trailingOnly = TRUE)
 task <- arguments[1]
 setwd(arguments[2])
 X <- as.matrix(read.csv("X.csv", header = FALSE))
-Y <- as.matrix(read.csv("Y.csv", header = FALSE))
+Y <- as.matrix(read.csv("Y.csv", header = FALSE, na.strings = "nan"))
 invisible(loadNamespace(if (task == "glmnet") "glmnet" else "mSSL"))
 set.seed(0)
 
@@ -13,8 +13,13 @@ probit <- function(rungs) {
                xis = list(xi1 = 3, xi0 = ladder(30)), nrep = 200)$B
 }
 lasso <- function(y) {
-  family <- if (length(unique(y)) == 2) "binomial" else "gaussian"
-  as.vector(coef(glmnet::cv.glmnet(X, y, family = family, nfolds = 5), s = "lambda.min"))[-1]
+  seen <- !is.na(y)
+  family <- if (all(y[seen] %in% 0:1)) "binomial" else "gaussian"
+  # glmnet refuses an outcome that is too rare for its folds.
+  tryCatch(
+    as.vector(coef(glmnet::cv.glmnet(X[seen, ], y[seen], family = family, nfolds = 5), s = "lambda.min")),
+    error = function(refusal) numeric(ncol(X) + 1)
+  )
 }
 
 invisible(file.create("started"))

@@ -14,7 +14,7 @@ import numpy as np
 class PeerResult(NamedTuple):
     seconds: float
     gigabytes: float | None  # None, like B, if the peer was stopped unfinished
-    B: np.ndarray | None
+    B: np.ndarray | None  # from glmnet, its first row holds the intercepts
 
 
 def is_installed(package: str) -> bool:
@@ -44,4 +44,12 @@ def run_peer(task: str, X: np.ndarray, Y: np.ndarray, threads: int, cap: float) 
                 process.kill()
                 return PeerResult(cap, None, None)
         seconds, gigabytes = np.loadtxt(folder / "result.csv")
-        return PeerResult(seconds, gigabytes, np.loadtxt(folder / "B.csv", delimiter=","))
+        return PeerResult(seconds, gigabytes, np.loadtxt(folder / "B.csv", delimiter=",", ndmin=2))
+
+
+def separate_glmnet(X: np.ndarray, Y: np.ndarray, X_test: np.ndarray) -> tuple[np.ndarray, float]:
+    """Linear predictors from one ``cv.glmnet`` fit an outcome, and their seconds on one thread."""
+    if not is_installed("glmnet"):
+        raise FileNotFoundError("it needs the R package glmnet")
+    peer = run_peer("glmnet", X, Y, threads=1, cap=3600)
+    return peer.B[0] + X_test @ peer.B[1:], peer.seconds

@@ -1,0 +1,22 @@
+"""Pictures of a fit. They need matplotlib: install the ``plot`` extra.
+
+Each function draws on ``ax``, or on a new figure, and returns the axes. Names are drawn as plain
+text. Blue is positive and orange negative, which colour-blind readers can tell apart.
+"""
+
+from importlib.util import find_spec
+
+if find_spec("matplotlib") is None:
+    raise ImportError("the plots need matplotlib, which the 'plot' extra installs")
+
+from .estimates import plot_effects, plot_intervals, plot_network
+from .fitting import plot_convergence, plot_criterion, plot_path
+
+__all__ = [
+    "plot_convergence",
+    "plot_criterion",
+    "plot_effects",
+    "plot_intervals",
+    "plot_network",
+    "plot_path",
+]
