@@ -1,6 +1,6 @@
 """The Pyro program: the one statement of the model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pyro
 import pyro.distributions as dist
@@ -8,12 +8,22 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .distributions import DiagonalPrecision, LatentRegression, SpikeSlabLaplace, SpikeSlabPrecision
+from .distributions import (
+    Basis,
+    DiagonalPrecision,
+    GaussianEffects,
+    LatentRegression,
+    SpikeSlabLaplace,
+    SpikeSlabPrecision,
+)
 from .links import KnotLink, Link, columns
 
 # Gamma prior on the gaps between knots. It is worth a tenth of an observation in each bin, which
 # keeps a level that was never seen possible.
 _GAP_CONCENTRATION, _GAP_RATE = 1.1, 0.1
+# Exponential prior on the variances of Gaussian effects. It is nearly flat for standardised
+# outcomes, and keeps a variance finite where the groups separate a binary one.
+_VARIANCE_RATE = 0.01
 
 
 class MixedOutcomeModel:
@@ -22,6 +32,8 @@ class MixedOutcomeModel:
     Its sites are ``theta`` ``()``, ``B`` ``(p, q)``, ``intercept`` ``(q,)``, ``eta`` ``()``,
     ``Omega`` ``(q, q)``, ``gaps_k`` for each outcome ``k`` whose link has knots to estimate, and
     the observed ``Y`` ``(n, q)``. The intercept's prior is flat; it simulates as a standard normal.
+    Each of the ``bases`` adds ``effects_name`` ``(r, q)``, ``variance_name`` ``(q,)`` and, with
+    several outcomes, ``correlation_name`` ``(q, q)``.
 
     Args:
         outcome_types: For each outcome a link, or ``"continuous"``, ``"binary"``, ``"ordinal"``
@@ -79,6 +91,7 @@ class MixedOutcomeModel:
         *,
         offset: Tensor | None = None,
         weights: Tensor | None = None,
+        bases: Mapping[str, Basis] | None = None,
     ) -> Tensor:
         """Run the program, on the device and in the dtype of ``X``.
 
@@ -88,6 +101,7 @@ class MixedOutcomeModel:
             offset: ``(n,)`` or ``(n, q)``, added to the latent mean. For a count, it is the log
                 of the exposure.
             weights: ``(n,)``, how many times each row counts.
+            bases: By name, the :class:`Basis` of each term of Gaussian effects.
 
         Returns:
             ``Y``, ``(n, q)``.
@@ -112,6 +126,9 @@ class MixedOutcomeModel:
         if offset is not None:
             links, offset = columns.with_offsets(links, offset)
             offset = offset.to(X.dtype)
+        for name, basis in (bases or {}).items():
+            term = basis @ _sample_effects(name, basis, X.new_zeros(q))
+            offset = term if offset is None else offset + term
         outcomes = LatentRegression(X, B, Omega, links, intercept=intercept, offset=offset)
         with pyro.plate("rows", n, dim=-1, device=X.device):  # type: ignore[arg-type]
             if weights is None:
@@ -171,6 +188,14 @@ class MixedOutcomeModel:
             _check_broadcast(name, rate, (p, q))
         if any(not 0 <= index < p for index in self.unpenalized):
             raise ValueError(f"unpenalized must index the {p} columns of X: {self.unpenalized}")
+
+
+def _sample_effects(name: str, basis: Basis, zeros: Tensor) -> Tensor:
+    variance = pyro.sample(f"variance_{name}", dist.Exponential(zeros + _VARIANCE_RATE).to_event(1))
+    correlation = None
+    if len(zeros) > 1:
+        correlation = pyro.sample(f"correlation_{name}", dist.LKJ(len(zeros), zeros[0] + 2))
+    return pyro.sample(f"effects_{name}", GaussianEffects(basis, variance, correlation))
 
 
 def _sample_gaps(link: Link, name: str, X: Tensor) -> Link:

@@ -1,13 +1,17 @@
 """Pyro distributions for sparse latent Gaussian regression."""
 
+from ..ops.basis import Basis
 from .constraints import UnitVariancePrecision, UnitVarianceTransform
+from .effects import GaussianEffects
 from .latent import LatentGaussian, LatentRegression
 from .precision import DiagonalPrecision, SpikeSlabPrecision
 from .spike_slab import SpikeSlabLaplace
 from .truncated_normal import TruncatedNormal
 
 __all__ = [
+    "Basis",
     "DiagonalPrecision",
+    "GaussianEffects",
     "LatentGaussian",
     "LatentRegression",
     "SpikeSlabLaplace",

@@ -5,10 +5,12 @@ from .design import Covariates, Design
 from .memory import bytes_per_member, num_chains_for, require_bytes, require_memory
 from .problem import FurtherSites, Knots, Observations, Problem, SlabGroups, SlabPrior, State
 from .shards import Shards
+from .terms import Effects, Term, Terms
 
 __all__ = [
     "Covariates",
     "Design",
+    "Effects",
     "FurtherSites",
     "Knots",
     "Observations",
@@ -17,6 +19,8 @@ __all__ = [
     "SlabGroups",
     "SlabPrior",
     "State",
+    "Term",
+    "Terms",
     "bytes_per_member",
     "concatenate",
     "first",

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...ops.mixture import Mixture
 from .design import Design
+from .terms import Effects, Terms
 
 
 @dataclass(frozen=True)
@@ -144,6 +145,7 @@ class Problem(NamedTuple):
     further: FurtherSites | None = None
     shift: Tensor | None = None  # (K, q, n), added to the mean
     hold_mean: bool = False
+    terms: Terms | None = None
 
 
 class State(NamedTuple):
@@ -157,8 +159,10 @@ class State(NamedTuple):
     gaps: Tensor | None  # (K, J, R)
     further: Tensor | None  # (K, d), unconstrained
     chains: Tensor | None  # (K, m, chains, n), on the latent scale; None until draws are needed
+    effects: Effects | None = None
 
     def mean(self, problem: Problem) -> Tensor:
         """The latent mean, ``(K, q, n)``."""
         mean = self.linear + (self.intercept + self.offset)
+        mean = mean if self.effects is None else mean + self.effects.fitted
         return mean if problem.shift is None else mean + problem.shift

@@ -9,7 +9,7 @@ from ...links import columns
 from ...ops.glasso import factorize
 from ..problem import Covariates, Design, Problem, Shards, State
 from .reader import Reading
-from .tracing import Call
+from .tracing import Call, refuse
 
 
 class Program:
@@ -18,6 +18,7 @@ class Program:
     Attributes:
         problem: A batch of one.
         roles: Site names by role, as in :class:`Reading`.
+        effect_sites: The sites of the Gaussian effects, if there are any.
     """
 
     def __init__(self, call: Call, shards: Shards | None = None) -> None:
@@ -31,7 +32,10 @@ class Program:
         ):
             self._reading = reading = Reading(call)
         _check_ranks_agree(reading, shards)
-        self.roles = reading.roles
+        self.roles, self.effect_sites = reading.roles, reading.effects
+        if reading.effects is not None and shards.size > 1:
+            name = reading.effects.names[0].effects
+            raise refuse(name, "Gaussian effects need all rows in one process, not a process group")
         with torch.no_grad():
             covariates = Covariates.of(reading.X, "intercept" in self.roles, shards)
             design = Design.of(covariates, reading.row_weights[None])
@@ -44,6 +48,7 @@ class Program:
             reading.precision_prior,
             reading.diagonal_rate,
             reading.further,
+            terms=None if reading.effects is None else reading.effects.terms,
         )
 
     @torch.no_grad()
@@ -80,9 +85,13 @@ class Program:
             start = torch.full_like(fixed, 0.5) if role in self.roles else fixed
             weights[role] = given.get(role, start).to(fixed).reshape(1, -1)
         theta, eta, gaps = weights["theta"], weights.get("eta"), self._initial_gaps(values)
-        return State(
+        state = State(
             coefficients, intercept, linear, offset, precision, theta, eta, gaps, further, None
         )
+        if reading.effects is None:
+            return state
+        noise = precision[0].diagonal().reciprocal()
+        return state._replace(effects=reading.effects.initial(values, noise))
 
     @torch.no_grad()
     def values(self, state: State) -> dict[str, Tensor]:
@@ -105,6 +114,8 @@ class Program:
                 reading.further.load(vector)
                 members.append({k: value.clone() for k, value in reading.further.values().items()})
             values |= {name: torch.stack([m[name] for m in members]) for name in members[0]}
+        if reading.effects is not None and state.effects is not None:
+            values |= reading.effects.values(state.effects)
         batch = len(state.coefficients)
         return {
             name: like.new_empty(batch, *like.shape).copy_(value.reshape(batch, *like.shape))

@@ -1,5 +1,6 @@
 """Work out from a trace what each site is, and refuse what the steps cannot honour."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from ...distributions import (
 )
 from ...links import Continuous, KnotLink, columns
 from ..problem import Knots, Observations, SlabGroups, SlabPrior, require_memory
+from .effect_sites import EffectSites, effect_names
 from .further_sites import ProgramSites, mean_offset
 from .tracing import Call, Dependencies, beta_parameters, contents, is_flat, log_prob, refuse
 
@@ -57,6 +59,7 @@ class Reading:
         self.offset = offset.detach()
         if not self.offset.isfinite().all():
             raise ValueError(f"the offset of site {self._observed!r} has NaN or infinite values")
+        self.effects = self._read_effects(offset)
         self.further = self._read_further_sites(call, offset)
 
     def _find_observed(self) -> str:
@@ -108,11 +111,13 @@ class Reading:
         if bad:
             raise ValueError(f"X has NaN or infinite values in columns {bad[:10]}")
 
-    def _claim(self, name: str, role: str | None = None) -> tuple[Any, Tensor | bool]:
+    def _claim(
+        self, name: str, role: str | None = None, what: str = "gaps"
+    ) -> tuple[Any, Tensor | bool]:
         """Mark a site as read, and return its distribution and mask."""
         site = self._sites[name]
         if site["type"] == "param":
-            raise refuse(name, f"as the {role or 'gaps'}, it must be a sample site with a prior")
+            raise refuse(name, f"as the {role or what}, it must be a sample site with a prior")
         if name in self._read:
             raise refuse(name, "it is used in two roles")
         if not (torch.as_tensor(site["scale"]) == 1).all():
@@ -284,6 +289,13 @@ class Reading:
         if is_flat(site) and is_real and site["value"].shape == (len(self.links),):
             self._claim(name, "intercept")
 
+    def _read_effects(self, offset: Tensor) -> EffectSites | None:
+        if not effect_names(self._sites, self._depends):
+            return None
+        seen = (self.observations.lower.isfinite() | self.observations.upper.isfinite()).any(0)
+        claim = partial(self._claim, what="covariance of Gaussian effects")
+        return EffectSites(self._sites, self._depends, claim, offset, self.row_weights * seen)
+
     def _read_further_sites(self, call: Call, offset: Tensor) -> ProgramSites | None:
         leaves = {n: leaf for n, leaf in self._depends.leaves.items() if n not in self._read}
         scored = [
@@ -300,8 +312,10 @@ class Reading:
                     "to hold a precision, condition on it",
                 )
         terms = {f"site {name!r}": log_prob(self._sites[name]) for name in scored}
+        effects = effect_names(self._sites, self._depends)
         for what, term in (terms | {"the offset": offset}).items():
-            for name in self._read.intersection(self._depends.of(term)):
+            stepped = self._read.difference(effects if term is offset else ())
+            for name in stepped.intersection(self._depends.of(term)):
                 raise refuse(name, f"it has a CM step of its own, so it cannot also feed {what}")
         if not leaves:
             return None

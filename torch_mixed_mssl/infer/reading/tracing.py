@@ -75,6 +75,8 @@ class _Substitute(Messenger):
         )
         if isinstance(base.support, UnitVariancePrecision):
             value = torch.ones_like(base.diagonal_rate).diag_embed().expand(shape)
+        elif isinstance(base, dist.LKJ):
+            value = base.concentration.new_ones(shape[-1]).diag().expand(shape)
         elif beta_parameters(base) is not None:
             # Distinct entries show which of them each coefficient takes its slab weight from.
             like = base.mean
