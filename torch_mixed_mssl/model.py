@@ -17,6 +17,7 @@ from .distributions import (
     SpikeSlabPrecision,
 )
 from .links import KnotLink, Link, columns
+from .ops.sparse import scalar_like
 
 # Gamma prior on the gaps between knots. It is worth a tenth of an observation in each bin, which
 # keeps a level that was never seen possible.
@@ -96,7 +97,7 @@ class MixedOutcomeModel:
         """Run the program, on the device and in the dtype of ``X``.
 
         Args:
-            X: ``(n, p)``, used as given.
+            X: ``(n, p)``, dense or sparse, and used as given.
             Y: ``(n, q)``, with NaN where an outcome is missing. None simulates.
             offset: ``(n,)`` or ``(n, q)``, added to the latent mean. For a count, it is the log
                 of the exposure.
@@ -114,20 +115,27 @@ class MixedOutcomeModel:
             columns.check_outcomes(self.links, Y)
             self.links = columns.adapt(self.links, Y, offset)
 
+        like = scalar_like(X)
         prior = self.theta_prior or (1, max(p - len(set(self.unpenalized)), 1) * q)
-        theta = pyro.sample("theta", dist.Beta(*X.new_tensor(prior)))
-        theta = torch.as_tensor(theta, dtype=X.dtype, device=X.device)  # it may be conditioned
-        entries = SpikeSlabLaplace(self.lambda0.to(X), self.lambda1.to(X), theta[..., None, None])
-        B = pyro.sample("B", self._exempt(entries.expand((*theta.shape, p, q)), X).to_event(2))
-        intercept = pyro.sample("intercept", dist.Normal(X.new_zeros(q), 1).mask(False).to_event(1))
-        Omega = self._sample_precision(X)
+        theta = pyro.sample("theta", dist.Beta(*like.new_tensor(prior)))
+        theta = torch.as_tensor(
+            theta, dtype=like.dtype, device=like.device
+        )  # it may be conditioned
+        entries = SpikeSlabLaplace(
+            self.lambda0.to(like), self.lambda1.to(like), theta[..., None, None]
+        )
+        B = pyro.sample("B", self._exempt(entries.expand((*theta.shape, p, q))).to_event(2))
+        intercept = pyro.sample(
+            "intercept", dist.Normal(like.new_zeros(q), 1).mask(False).to_event(1)
+        )
+        Omega = self._sample_precision(like)
 
-        links = tuple(_sample_gaps(link, f"gaps_{k}", X) for k, link in enumerate(self.links))
+        links = tuple(_sample_gaps(link, f"gaps_{k}", like) for k, link in enumerate(self.links))
         if offset is not None:
             links, offset = columns.with_offsets(links, offset)
             offset = offset.to(X.dtype)
         for name, basis in (bases or {}).items():
-            term = basis @ _sample_effects(name, basis, X.new_zeros(q))
+            term = basis @ _sample_effects(name, basis, like.new_zeros(q))
             offset = term if offset is None else offset + term
         outcomes = LatentRegression(X, B, Omega, links, intercept=intercept, offset=offset)
         with pyro.plate("rows", n, dim=-1, device=X.device):  # type: ignore[arg-type]
@@ -136,23 +144,25 @@ class MixedOutcomeModel:
             with pyro.poutine.scale(scale=torch.where(weights > 0, weights, 1).to(X.dtype)):
                 return pyro.sample("Y", outcomes.mask(weights > 0), obs=Y)
 
-    def _exempt(self, entries: dist.TorchDistribution, X: Tensor) -> dist.TorchDistribution:
+    def _exempt(self, entries: SpikeSlabLaplace) -> dist.TorchDistribution:
         if not self.unpenalized:
             return entries
-        penalized = torch.ones(X.shape[1], 1, dtype=torch.bool, device=X.device)
+        penalized = entries.spike_rate.new_ones(entries.batch_shape[-2], 1, dtype=torch.bool)
         penalized[self.unpenalized] = False
         return entries.mask(penalized)  # type: ignore[arg-type]
 
-    def _sample_precision(self, X: Tensor) -> Tensor:
+    def _sample_precision(self, like: Tensor) -> Tensor:
         unit_variance = [not link.identifies_scale for link in self.links]
-        rate = self.diagonal_penalty.to(X)
+        rate = self.diagonal_penalty.to(like)
         if self.diagonal:
             return pyro.sample("Omega", DiagonalPrecision(rate, unit_variance))
-        eta = pyro.sample("eta", dist.Beta(*X.new_tensor(self.eta_prior or (1, len(self.links)))))
+        eta = pyro.sample(
+            "eta", dist.Beta(*like.new_tensor(self.eta_prior or (1, len(self.links))))
+        )
         xi0, xi1, weight = (
-            self.xi0.to(X),
-            self.xi1.to(X),
-            torch.as_tensor(eta).to(X)[..., None, None],
+            self.xi0.to(like),
+            self.xi1.to(like),
+            torch.as_tensor(eta).to(like)[..., None, None],
         )
         return pyro.sample("Omega", SpikeSlabPrecision(xi0, xi1, weight, rate, unit_variance))
 
@@ -198,10 +208,10 @@ def _sample_effects(name: str, basis: Basis, zeros: Tensor) -> Tensor:
     return pyro.sample(f"effects_{name}", GaussianEffects(basis, variance, correlation))
 
 
-def _sample_gaps(link: Link, name: str, X: Tensor) -> Link:
+def _sample_gaps(link: Link, name: str, like: Tensor) -> Link:
     if not isinstance(link, KnotLink) or link.gaps.numel() == 0:
         return link
-    prior = dist.Gamma(X.new_full(link.gaps.shape, _GAP_CONCENTRATION), _GAP_RATE)
+    prior = dist.Gamma(like.new_full(link.gaps.shape, _GAP_CONCENTRATION), _GAP_RATE)
     return link.with_gaps(pyro.sample(name, prior.to_event(1)))
 
 

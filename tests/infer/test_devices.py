@@ -5,8 +5,9 @@ import dataclasses
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
+from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from tests.helpers import read, small_problem
 from torch_mixed_mssl.infer.solving.acceleration import Run
@@ -61,6 +62,20 @@ def to_fake(value):
     return type(value)(*map(to_fake, value)) if hasattr(value, "_fields") else value
 
 
+@pytest.fixture(autouse=True)
+def _visible_lists(monkeypatch):
+    """``tolist`` bypasses the dispatcher. Here it is one recorded read, as on a device."""
+    plain, lists = torch.Tensor.tolist, []
+
+    def tolist(tensor):
+        tensor.new_zeros(()).item()
+        lists.append(lists[-1] if tensor.device.type == "meta" else plain(tensor))
+        return lists[-1]
+
+    monkeypatch.setattr(torch.Tensor, "tolist", tolist)
+    monkeypatch.setattr(FakeTensor, "tolist", tolist)
+
+
 def iterate_on_fake_tensors(problem, run, settings, spoil=lambda problem: problem):
     with Recorder() as real:
         iterate(problem, run, settings)
@@ -73,7 +88,7 @@ def iterate_on_fake_tensors(problem, run, settings, spoil=lambda problem: proble
 @pytest.mark.parametrize(("sampler", "p"), [("gibbs", 50), ("liness", 50), ("gibbs", 400)])
 def test_an_iteration_stays_on_its_device(sampler, p):
     run = iterate_on_fake_tensors(*under_way(p=p, sampler=sampler))
-    assert {field.device.type for field in run.state if field is not None} == {"meta"}
+    assert {x.device.type for x in tree_leaves(run.state) if x is not None} == {"meta"}
 
 
 def test_a_stray_cpu_tensor_would_be_caught():

@@ -8,7 +8,7 @@ from sklearn.linear_model import Lasso
 from tests.helpers import random_covariance
 from torch_mixed_mssl.ops.lasso import Quadratic, solve_lasso
 from torch_mixed_mssl.ops.mixture import Mixture
-from torch_mixed_mssl.ops.regression import Regression, update_coefficients
+from torch_mixed_mssl.ops.regression import Regression, StoredGram, update_coefficients
 
 
 def log_prior(b, spike=30.0, slab=1.0, weight=0.05):
@@ -46,7 +46,7 @@ def test_lasso_matches_scikit_learn(device):
 @given(st.floats(-3, 3), st.floats(5, 400), st.floats(10, 200), st.sampled_from([0.0, 1.5]))
 def test_one_coordinate_reaches_the_global_maximum(unpenalized, curvature, spike, start):
     size = torch.full((1, 1, 1), curvature, dtype=torch.float64)
-    problem = Regression(size, torch.ones_like(size), size, mixture(spike))
+    problem = Regression(StoredGram(size), torch.ones_like(size), size, mixture(spike))
     value = 0 * size + start
     for _ in range(60):
         gradient = size * (unpenalized - value)
@@ -73,7 +73,7 @@ def test_updates_never_lower_the_objective_and_end_where_cyclic_ascent_does(seed
 
     curvature = np.outer(precision.diagonal(), (X**2).sum(0))
     problem = Regression(
-        tensor(X.T @ X), tensor(precision), tensor(curvature), mixture(device=device)
+        StoredGram(tensor(X.T @ X)), tensor(precision), tensor(curvature), mixture(device=device)
     )
     B, values = np.zeros((12, 3)), []
     for _ in range(80):

@@ -7,7 +7,7 @@ import torch
 from torch import Size, Tensor
 
 from ..links import KnotLink, Link, columns
-from ..ops import box, linalg
+from ..ops import box, linalg, sparse
 from ..ops.shapes import broadcast_shapes
 from .base import BaseDistribution
 from .constraints import Outcomes
@@ -111,7 +111,7 @@ class LatentRegression(_Observed):
     the rows, whether or not they end in a 1 for them.
 
     Args:
-        design: ``(n, p)``.
+        design: ``(n, p)``, dense or sparse.
         coefficients: ``(..., p, q)``.
         precision_matrix: ``(..., q, q)``.
         links: ``q`` links, or their names.
@@ -160,7 +160,7 @@ class LatentRegression(_Observed):
     @property
     def loc(self) -> Tensor:  # type: ignore[override]
         """``(..., n, q)``, the latent mean."""
-        loc = self.design @ self.coefficients
+        loc = sparse.product(self.design, self.coefficients)
         loc = loc.squeeze(-3) if loc.dim() > 2 else loc
         for term in (self.intercept, self.offset):
             loc = loc if term is None else loc + term

@@ -1,4 +1,4 @@
-"""The estimator's interface. The work is done by the modules beside this one."""
+"""The estimator's interface. The work is done by the layers below it."""
 
 import os
 from collections.abc import Sequence
@@ -12,12 +12,12 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from ..infer.solving import Options
-from ..results import Predictor, Record, report, storage
-from ..tables import Limits, OutcomeTypes, Rows, type_name, warn
-from . import bootstrap
-from .fitting import fit_record
-from .settings import resolve_device, resolve_seed, tails
+from ..infer import MCECM, Options, TunedFit
+from ..model import MixedOutcomeModel
+from ..results import Bootstrap, Predictor, Prior, Record, record_fit, report, storage, tails
+from ..tables import Dataset, Limits, OutcomeTypes, Rows, type_name, warn
+from .settings import read_request, resolve_device, resolve_dtype, resolve_seed
+from .splits import make_splits
 
 Auto = Literal["auto"]
 
@@ -53,7 +53,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         num_draws, tol, max_iter: ``MCECM``'s ``num_draws``, ``tolerance`` and ``max_iterations``.
         device: Where to compute. By default, where ``X`` is.
         dtype: ``"float32"`` or ``"float64"``. By default, float32 only if ``X`` is.
-        progress: Show a progress bar on work that takes more than a few seconds.
+        progress: On a terminal or in a notebook, show a bar if work takes more than a few seconds.
         random_state: Seed of the folds and the latent draws.
 
     Attributes:
@@ -132,7 +132,10 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         ``groups`` ``(n,)`` stay in one fold.
         """
         rows = Rows.read(X, y, sample_weight, offset, limits, groups)
-        return self._adopt(fit_record(self.get_params(deep=False), rows))
+        dataset = self._standardize(rows)
+        prior = Prior(self.theta_prior, self.eta_prior, bool(self.diagonal), dataset.unpenalized)
+        fit = self._tune(prior.program(dataset.tensors.links), dataset, rows.groups)
+        return self._adopt(record_fit(dataset, prior, fit))
 
     def predict(
         self, X: Any, *, given: Any = None, offset: Any = None, limits: Limits | None = None
@@ -259,21 +262,23 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         batch_size: int | None = None,
         n_jobs: int | None = None,
         random_state: Any = None,
-    ) -> bootstrap.Bootstrap:
+    ) -> Bootstrap:
         """Approximate posterior draws for the training data, at the fitted penalties.
 
         ``batch_size`` and ``n_jobs`` are as in ``MCECM.bootstrap``. The default seed is ``seed_``.
         """
-        _, rows = self._prepare(X, y, sample_weight, offset, limits)
-        return bootstrap.draw(
+        predictor, rows = self._prepare(X, y, sample_weight, offset, limits)
+        record, seed = (
             self._record,
-            self.get_params(deep=False),
-            rows,
             self.seed_ if random_state is None else resolve_seed(random_state),
-            num_draws=num_draws,
-            batch_size=batch_size,
-            n_jobs=n_jobs,
         )
+        data = record.tensors(rows, resolve_dtype(self.dtype), predictor.device)
+        program = record.prior.program(data.links, record.rates())
+        optimizer = self._optimizer(program, seed, init=record.site_tensors(), joint=record.joint)
+        draws = optimizer.bootstrap(
+            **data.arguments, num_draws=num_draws, batch_size=batch_size, n_jobs=n_jobs
+        )
+        return Bootstrap.of(draws, record, seed)
 
     def summary(self, max_rows: int = 20) -> str:
         """Text to print: the outcomes, and at most ``max_rows`` effects and edges."""
@@ -311,6 +316,24 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         params, record = storage.load(path)
         params["device"] = device
         return cls(**params)._adopt(record)
+
+    def _standardize(self, rows: Rows) -> Dataset:
+        dtype, device = resolve_dtype(self.dtype), resolve_device(self.device, rows.X)
+        return Dataset.learn(rows, self.outcome_types, self.unpenalized, self.impute, dtype, device)
+
+    def _tune(
+        self, program: MixedOutcomeModel, dataset: Dataset, groups: np.ndarray | None
+    ) -> TunedFit:
+        request = read_request(self.get_params(deep=False), dataset)
+        cv = make_splits(self.cv, groups, dataset) if request.needs_folds else None
+        optimizer = self._optimizer(program, resolve_seed(self.random_state))
+        return optimizer.tune(**dataset.tensors.arguments, selection=request, cv=cv)
+
+    def _optimizer(self, program: MixedOutcomeModel, seed: int, **options: Any) -> MCECM:
+        options |= {"num_draws": self.num_draws, "tolerance": self.tol}
+        return MCECM(
+            program, seed=seed, max_iterations=self.max_iter, progress=self.progress, **options
+        )
 
     def _adopt(self, record: Record) -> Self:
         self._record = record

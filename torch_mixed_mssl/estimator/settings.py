@@ -1,52 +1,33 @@
 """Check the estimator's parameters, and put them in the form that fitting uses."""
 
 import numbers
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from sklearn.utils import check_random_state
 
-from ..tables import Table
+from ..infer import Request
+from ..tables import Dataset, Table
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
-@dataclass(frozen=True)
-class Settings:
-    """Penalties that are "auto" are None here, except the slabs, whose rate is then 1."""
-
-    predictive: bool
-    free_slab: bool
-    lambda0: np.ndarray | None
-    lambda1: float
-    xi0: np.ndarray | None
-    xi1: float
-    diagonal_penalty: float | None
-    outcome_scale: str | None
-    seed: int
-
-    @classmethod
-    def of(cls, params: dict[str, Any]) -> "Settings":
-        _check_choice(params, "selection", ("sparse", "predictive"))
-        _check_choice(params, "outcome_scale", ("residual", "marginal", None))
-        for flag in ("diagonal", "impute", "progress"):
-            _check_choice(params, flag, (False, True))
-        lambda0, lambda1 = _spike_and_slab(params, "lambda0", "lambda1")
-        xi0, xi1 = _spike_and_slab(params, "xi0", "xi1")
-        diagonal = _rates(params, "diagonal_penalty", allow_zero=True)
-        return cls(
-            params["selection"] == "predictive",
-            _rates(params, "lambda1") is None,
-            lambda0,
-            lambda1,
-            xi0,
-            xi1,
-            None if diagonal is None else float(diagonal[0]),
-            params["outcome_scale"],
-            resolve_seed(params["random_state"]),
-        )
+def read_request(params: dict[str, Any], dataset: Dataset) -> Request:
+    """What the estimator's parameters ask of tuning, on the scale of ``dataset.tensors``."""
+    _check_choice(params, "selection", ("sparse", "predictive"))
+    _check_choice(params, "outcome_scale", ("residual", "marginal", None))
+    for flag in ("diagonal", "impute", "progress"):
+        _check_choice(params, flag, (False, True))
+    diagonal, spread = _rates(params, "diagonal_penalty", allow_zero=True), dataset.scaling.z_scale
+    units = {"residual": None, "marginal": [1.0] * len(spread), None: (1 / spread).tolist()}
+    return Request(
+        params["selection"],
+        *_spike_and_slab(params, "lambda0", "lambda1"),
+        *_spike_and_slab(params, "xi0", "xi1"),
+        None if diagonal is None else diagonal[0],
+        units[params["outcome_scale"]],
+    )
 
 
 def resolve_seed(random_state: Any) -> int:
@@ -63,7 +44,7 @@ def resolve_seed(random_state: Any) -> int:
 def resolve_device(device: Any, X: Table) -> torch.device:
     """The device asked for, or else the one that ``X`` is on."""
     if device is None:
-        return X.data.device if isinstance(X.data, torch.Tensor) else torch.device("cpu")
+        return X.device or torch.device("cpu")
     try:
         resolved = torch.device(device)
         torch.zeros(1, dtype=torch.float64, device=resolved).item()
@@ -73,21 +54,14 @@ def resolve_device(device: Any, X: Table) -> torch.device:
     return resolved
 
 
-def resolve_dtype(dtype: Any, X: torch.Tensor) -> torch.dtype:
-    """The dtype asked for, or else that of ``X``."""
+def resolve_dtype(dtype: Any) -> torch.dtype | None:
+    """The dtype asked for, if any."""
     if dtype is None:
-        return X.dtype
+        return None
     name = getattr(dtype, "__name__", str(dtype)).removeprefix("torch.")
     if name not in _DTYPES:
         raise ValueError(f"dtype must be None or one of {list(_DTYPES)}, got {dtype!r}")
     return _DTYPES[name]
-
-
-def tails(level: float) -> tuple[float, float]:
-    """The probabilities at the two ends of a central interval."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, got {level}")
-    return (1 - level) / 2, (1 + level) / 2
 
 
 def _check_choice(params: dict[str, Any], name: str, choices: tuple[object, ...]) -> None:
@@ -97,20 +71,20 @@ def _check_choice(params: dict[str, Any], name: str, choices: tuple[object, ...]
 
 def _spike_and_slab(
     params: dict[str, Any], spike: str, slab: str
-) -> tuple[np.ndarray | None, float]:
+) -> tuple[list[float] | None, float | None]:
     ladder, given = _rates(params, spike, allow_ladder=True), _rates(params, slab)
-    rate = 1.0 if given is None else float(given[0])
-    if ladder is not None and ladder.min() <= rate:
+    rate = 1.0 if given is None else given[0]
+    if ladder is not None and min(ladder) <= rate:
         raise ValueError(
             f"the spike must be sharper than the slab, so {spike} must be above {slab}; "
             f"got {spike}={params[spike]} and {slab}={rate:g}"
         )
-    return ladder, rate
+    return ladder, None if given is None else rate
 
 
 def _rates(
     params: dict[str, Any], name: str, allow_ladder: bool = False, allow_zero: bool = False
-) -> np.ndarray | None:
+) -> list[float] | None:
     value = params[name]
     if isinstance(value, str) and value == "auto":
         return None
@@ -124,4 +98,4 @@ def _rates(
         raise ValueError(
             f"{name} must be 'auto', {kind}{' or a ladder' * allow_ladder}; got {value!r}"
         )
-    return np.atleast_1d(rates)
+    return np.atleast_1d(rates).tolist()

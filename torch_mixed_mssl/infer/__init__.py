@@ -1,6 +1,16 @@
-"""Finding the MAP of a Pyro program. Only the names below are public."""
+"""Finding the MAP of a Pyro program. Only the names in ``__all__`` are public."""
 
+import sys
+
+from . import problem, solving
 from .mcecm import MCECM
-from .results import ConvergenceWarning, Draws, Fit, Path
+from .problem import require_memory as require_memory
+from .results import ConvergenceWarning, Draws, Fit, Path, TunedFit
+from .solving import Options as Options
+from .tuning import Request as Request
+from .tuning import TuningPath
 
-__all__ = ["MCECM", "ConvergenceWarning", "Draws", "Fit", "Path"]
+__all__ = ["MCECM", "ConvergenceWarning", "Draws", "Fit", "Path", "TunedFit", "TuningPath"]
+
+# Pickles name the modules that their classes were in when they were written.
+sys.modules.update({f"{__name__}.shards": problem, f"{__name__}.solver": solving})

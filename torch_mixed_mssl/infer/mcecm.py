@@ -1,5 +1,6 @@
 """The optimiser."""
 
+import dataclasses
 import secrets
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -13,7 +14,7 @@ from tqdm.auto import tqdm
 from .problem import Shards, State, require_bytes
 from .progress import progress_bar
 from .reading import Call, Program
-from .results import ConvergenceWarning, Draws, Fit, Path
+from .results import ConvergenceWarning, Draws, Fit, Path, TunedFit
 from .solving import (
     HISTORY_FIELDS,
     Options,
@@ -26,7 +27,9 @@ from .solving import (
     log_unpenalized,
     read_ladder,
     solve,
+    solve_grid,
 )
+from .tuning import Request, tune
 from .uncertainty import draw_batches
 
 
@@ -50,12 +53,15 @@ class MCECM:
         seed: The same seed gives the same fit. By default one is drawn, and kept in ``Fit.seed``.
         init: Starting values for some or all latent sites, such as an earlier ``Fit.values``.
         sampler: ``"gibbs"``, or the paper's ``"liness"``.
-        num_draws: Latent draws a row in the final iterations: by default 32 for Gibbs and 1024
-            for LinESS. Memory does not grow with it.
+        num_draws: Latent draws a row in the final iterations: by default 1024 for LinESS, and
+            for Gibbs as many, from 8 to 32, as bring the Monte Carlo error to 0.04 standard
+            errors. Memory does not grow with it.
         tolerance: Stop when no parameter is more than this many standard errors from its
             conditional optimum, beyond an allowance for Monte Carlo noise.
         max_iterations: Most iterations of one fit. Reaching it gives a ``ConvergenceWarning``.
-        progress: Show a progress bar on work that takes more than a few seconds.
+        joint: False fits the means with the outcomes taken as independent, and then the
+            precision given those means, so that edges cannot change a marginal prediction.
+        progress: On a terminal or in a notebook, show a bar if work takes more than a few seconds.
         process_group: A ``torch.distributed`` group in which each rank holds some of the rows.
             All ranks make the same calls, and get the same result.
     """
@@ -70,6 +76,7 @@ class MCECM:
         num_draws: int | None = None,
         tolerance: float = Options.tolerance,
         max_iterations: int = Options.max_iterations,
+        joint: bool = True,
         progress: bool = True,
         process_group: "torch.distributed.ProcessGroup | None" = None,
     ) -> None:
@@ -78,7 +85,7 @@ class MCECM:
         if seed is not None and not 0 <= seed < 2**63:
             raise ValueError(f"seed must be a non-negative 63-bit integer, got {seed}")
         seed = self._shards.gather(secrets.randbits(31) if seed is None else int(seed))[0]
-        self._options = Options(seed, sampler, num_draws, tolerance, max_iterations)
+        self._options = Options(seed, sampler, num_draws, tolerance, max_iterations, joint)
         self._init, self._progress = init, progress and self._shards.rank == 0
         self._stepping: _Stepping | None = None
 
@@ -88,6 +95,35 @@ class MCECM:
         solution = self._solve(program, start)
         return self._fits(solution, program.values(solution.state))[0]
 
+    def tune(
+        self, *args: Any, selection: str | Request = "sparse", cv: Any = None, **kwargs: Any
+    ) -> TunedFit:
+        """Choose the penalties from the data, in whatever units it has, and fit at them.
+
+        The program's own rates only count where they differ between entries. Those ratios are
+        kept, as ratios for standardised covariates and outcomes.
+
+        Args:
+            selection: What to aim at: the true structure (``"sparse"``), or held-out likelihood
+                (``"predictive"``).
+            cv: The folds: their number, pairs of training and held-out row indices, or an object
+                whose ``split`` gives those. The default is five, of which fewer are fitted if they
+                hold out 5,000 rows.
+        """
+        request = selection if isinstance(selection, Request) else Request(selection)
+        program, start = self._read(Call(self.model, args, kwargs), self._init)
+        with self._bar("iterations") as bar, torch.no_grad():
+            options = dataclasses.replace(self._options, joint=True)
+            tuning = tune(program.problem, start, request, cv, options, bar.update)
+            options = dataclasses.replace(options, joint=tuning.joint and self._options.joint)
+            problem = tuning.applied_to(program.problem)
+            xi0 = tuning.xi0[-1:] if problem.precision_prior is None else tuning.xi0
+            grid = solve_grid(problem, tuning.start, tuning.lambda0, xi0, options, bar.update)
+        _warn_unless_converged(grid.last, "the fit")
+        fit = self._fits(grid.last, program.values(grid.last.state))[0]
+        path = tuning.path(grid.coefficients.mT, grid.precisions)
+        return TunedFit(**vars(fit), penalties=tuning.penalties(), joint=options.joint, path=path)
+
     def step(self, *args: Any, **kwargs: Any) -> float:
         """Take one iteration from where the last step stopped, as ``SVI.step`` does.
 
@@ -96,6 +132,8 @@ class MCECM:
         Returns:
             The loss: the negative log posterior, up to a constant. The sites are in ``values``.
         """
+        if not self._options.joint:
+            raise ValueError("step() iterates the joint model; use fit() with joint=False")
         call = Call(self.model, args, kwargs)
         if self._stepping is None or call.fingerprint() != self._stepping.fingerprint:
             program, start = self._read(call, self.values if self._stepping else self._init)

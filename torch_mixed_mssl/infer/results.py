@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import Tensor
 
+from .tuning import TuningPath
+
 
 class ConvergenceWarning(UserWarning):
     """A fit stopped before it met the stopping rule."""
@@ -37,6 +39,22 @@ class Fit:
     def num_iterations(self) -> int:
         """The number of iterations that were run."""
         return len(self.history["error"])
+
+
+@dataclass(frozen=True)
+class TunedFit(Fit):
+    """A :class:`Fit` at the penalties that ``MCECM.tune`` chose.
+
+    Attributes:
+        penalties: In the program's units: ``lambda0`` and ``lambda1`` ``(p, q)``, ``xi0`` and
+            ``xi1`` ``(q, q)``, and ``diagonal_penalty`` ``(q,)``.
+        joint: The ``joint`` with which ``MCECM`` repeats this fit at those penalties.
+        path: The :class:`TuningPath` that led to them.
+    """
+
+    penalties: dict[str, Tensor] = field(repr=False)
+    joint: bool
+    path: TuningPath = field(repr=False)
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,8 @@ from torch import Tensor
 
 from . import linalg
 from .normal import StandardInterval, finite, gauss_legendre, log_density, log_mass
-from .shapes import broadcast_shapes
+from .shapes import BLOCK_ELEMENTS, broadcast_shapes
 
-_CHUNK_ELEMENTS = 2**22
 _TILTING_STEPS = 5
 _BLOCK = 16
 
@@ -116,7 +115,7 @@ def _chunks(
     for kind in kinds.unique().tolist():
         start, stop = divmod(kind, q + 1)
         row_cost = q * max(q, points if stop > start else 1)
-        for rows in (kinds == kind).nonzero()[:, 0].split(max(1, _CHUNK_ELEMENTS // row_cost)):
+        for rows in (kinds == kind).nonzero()[:, 0].split(max(1, BLOCK_ELEMENTS // row_cost)):
             order, matrix = orders[rows], owner[rows]
             mean = loc[rows].gather(-1, order)
             low, high = (finite(x[rows]).gather(-1, order) - mean for x in (lower, upper))
@@ -178,9 +177,9 @@ def _importance_sample(
     Returns log weights ``(r, points)`` that sum to the estimated probability, and the whitened
     draws ``(r, m, points)``.
     """
-    scale = factor.diagonal(dim1=-2, dim2=-1)
+    scale, one_sided = factor.diagonal(dim1=-2, dim2=-1), bool((upper - lower > 1e90).all())
     lower, upper, factor = lower / scale, upper / scale, factor / scale[..., None]
-    tilt = _minimax_tilt(lower, upper, factor)[..., None]
+    tilt = _minimax_tilt(lower, upper, factor, one_sided)[..., None]
     lower, upper = lower[..., None] - tilt, upper[..., None] - tilt
     size = lower.shape[1]
     uniforms = _sobol(size, num_points).to(lower.device)
@@ -191,15 +190,17 @@ def _importance_sample(
         shifts, block = factor[:, start:stop, :start] @ draws, []
         for k in range(start, stop):
             low, high = lower[:, k] - shifts[:, 0], upper[:, k] - shifts[:, 0]
-            draw = tilt[:, k] + StandardInterval(low, high).quantile(uniforms[k])
-            log_weights = log_weights + log_mass(low, high) + tilt[:, k] * (tilt[:, k] / 2 - draw)
+            interval = StandardInterval(low, high, one_sided)
+            draw = tilt[:, k] + interval.quantile(uniforms[k])
+            mass = interval.log_tail_mass() if one_sided else log_mass(low, high)
+            log_weights = (log_weights + mass).addcmul(tilt[:, k], tilt[:, k] / 2 - draw)
             shifts = shifts[:, 1:].addcmul(factor[:, k + 1 : stop, k, None], draw[:, None])
             block.append(draw)
         draws = torch.cat([draws, torch.stack(block, 1)], 1)
     return log_weights, draws
 
 
-def _minimax_tilt(lower: Tensor, upper: Tensor, factor: Tensor) -> Tensor:
+def _minimax_tilt(lower: Tensor, upper: Tensor, factor: Tensor, one_sided: bool) -> Tensor:
     """Proposal means that keep the weights nearly constant (Botev, 2017), by Newton's method.
 
     Any tilt leaves the estimate unbiased, so a fixed number of steps is safe, and smooth.
@@ -208,13 +209,36 @@ def _minimax_tilt(lower: Tensor, upper: Tensor, factor: Tensor) -> Tensor:
     coupling = factor @ factor.mT - identity
     means = torch.zeros_like(lower)
     for _ in range(_TILTING_STEPS):
-        shift = (means[:, None] @ coupling)[:, 0]
-        target, variance = StandardInterval(lower - shift, upper - shift).moments()
+        shift = _times(means, coupling)
+        target, variance = StandardInterval(lower - shift, upper - shift, one_sided).moments()
         # The Jacobian is identity + (1 - variance) * coupling, made symmetric by this scaling.
-        root = (1 - variance).clamp(min=1e-12).sqrt()[..., None]
-        jacobian = identity + root * coupling * root.mT
-        means = means + (root * linalg.solve(jacobian, (target - means)[..., None] / root))[..., 0]
-    return (means[:, None] @ (factor - identity))[:, 0]
+        root = (1 - variance).clamp(min=1e-12).sqrt()
+        means = means + root * _solve_scaled(coupling, root, (target - means) / root)
+    return _times(means, factor - identity)
+
+
+def _solve_scaled(coupling: Tensor, root: Tensor, right: Tensor) -> Tensor:
+    """Solve ``x + root * ((root * x) @ coupling) = right`` for each row of ``(r, m)``.
+
+    Beyond a block of coordinates, conjugate gradients spare each row a factorisation.
+    """
+    if root.shape[-1] <= _BLOCK:
+        jacobian = root[..., None] * coupling * root[:, None] + torch.ones_like(root).diag_embed()
+        return linalg.solve(jacobian, right[..., None])[..., 0]
+    solution, residual, direction = torch.zeros_like(right), right, right
+    size = residual.square().sum(-1, keepdim=True) + 1e-60
+    for _ in range(_BLOCK // 2):
+        image = direction.addcmul(root, _times(root * direction, coupling))
+        length = size / ((direction * image).sum(-1, keepdim=True) + 1e-60)
+        solution, residual = solution.addcmul(length, direction), residual.addcmul(-length, image)
+        size, previous = residual.square().sum(-1, keepdim=True) + 1e-60, size
+        direction = residual.addcmul(size / previous, direction)
+    return solution
+
+
+def _times(rows: Tensor, matrices: Tensor) -> Tensor:
+    """Each row of ``(r, m)`` times its own of ``(r or 1, m, m)``."""
+    return rows @ matrices[0] if len(matrices) == 1 else (rows[:, None] @ matrices)[:, 0]
 
 
 @functools.lru_cache(maxsize=16)

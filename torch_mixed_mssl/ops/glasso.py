@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from . import linalg
-from .lasso import Quadratic, largest, solve_lasso, subgradient, violation
+from .lasso import REDUCTION, Quadratic, largest, solve_lasso, subgradient, violation
 
 # Largest relative change of the precision, in any direction, that a scoring step may make.
 _TRUSTED_CHANGE = 0.6
@@ -103,18 +103,15 @@ def scoring_step(
     """One proximal step whose curvature is ``spread x spread``, in place of the covariance's.
 
     It has the fixed points of :func:`graphical_lasso`, whose arguments and results it shares, but
-    no guarantee. The result is marked invalid where it has moved too far to be trusted.
+    no guarantee of a gain. A step that goes too far to be trusted is cut short.
     """
-    current, rounds = (
-        _Linearized(scatter, penalty, start, unit_variance),
-        [(8, 8), (16, 10), (32, 10)],
-    )
-    precision, _ = current.step(spread, linalg.invert(spread), rounds)
+    current = _Linearized(scatter, penalty, start, unit_variance)
+    precision, _ = current.step(spread, linalg.invert(spread), [(6, 5), (12, 8)])
     relative = start.covariance @ (precision - start.precision)
-    # The fourth root of this trace bounds every eigenvalue of the relative change.
-    size = (relative @ relative).matrix_power(2).diagonal(0, -2, -1).sum(-1)[:, None, None]
-    trial = factorize(precision, unit_variance)
-    return trial._replace(valid=trial.valid & (size < _TRUSTED_CHANGE**4)), current.error
+    # The eighth root of this trace bounds every eigenvalue of the relative change.
+    size = relative.matrix_power(8).diagonal(0, -2, -1).sum(-1).abs()[:, None, None] ** 0.125
+    precision = start.precision.lerp(precision, (_TRUSTED_CHANGE / size).clamp(max=1))
+    return factorize(precision, unit_variance).otherwise(start), current.error
 
 
 def _objective(scatter: Tensor, penalty: Tensor, point: Factored) -> Tensor:
@@ -161,7 +158,7 @@ class _Linearized:
         diagonal = variance * variance.mT
         model = Quadratic(start, self._gradient, hessian, diagonal, self._penalty, preconditioner)
         error = largest(violation(start, self._gradient, diagonal, self._penalty))
-        solution = solve_lasso(model, 0.2 * error, rounds)
+        solution = solve_lasso(model, REDUCTION * error, rounds)
         # Rounding can threshold an entry and spare its mirror image.
         value = (solution.value + solution.value.mT) / 2 * (solution.value * solution.value.mT != 0)
         return start + self._complete(value - start), -solution.objective

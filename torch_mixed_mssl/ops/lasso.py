@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 Operator = Callable[[Tensor], Tensor]
+# Share of its initial error that a solve inside an iteration leaves, whose target then moves.
+REDUCTION = 0.2
 
 
 class Quadratic(NamedTuple):

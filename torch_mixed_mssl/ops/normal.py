@@ -12,6 +12,8 @@ _SQRT_HALF = math.sqrt(0.5)
 _TOP = 8.3
 # How far out the distribution function keeps full precision, and where it underflows.
 _REACH = {torch.float32: (11.0, 12.5), torch.float64: (36.0, 37.2)}
+# Up to here, float32 still resolves the quantiles of a tail by erfinv, which is the fast way.
+_COARSE_REACH = 4.0
 
 
 def finite(bound: Tensor) -> Tensor:
@@ -39,10 +41,10 @@ def log_mass(lower: Tensor, upper: Tensor) -> Tensor:
     return torch.where(narrow, series, log_near + torch.log(-torch.expm1(log_ratio)))
 
 
-def log_score(lower: Tensor, upper: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
-    """Elementwise normal log likelihood: a density where ``lower == upper``, else a mass."""
+def log_score(lower: Tensor, upper: Tensor, scale: Tensor) -> Tensor:
+    """Log likelihood under ``N(0, scale**2)``: a density where ``lower == upper``, else a mass."""
     point = lower == upper
-    lower, upper = (finite(lower) - loc) / scale, (finite(upper) - loc) / scale
+    lower, upper = finite(lower) / scale, finite(upper) / scale
     mass = log_mass(lower, torch.where(point, lower + 1, upper))
     return torch.where(point, log_density(lower * point) - scale.log(), mass)
 
@@ -80,15 +82,21 @@ class StandardInterval:
     Args:
         lower, upper: Bounds of one shape.
         one_sided: Promise that no interval has two finite bounds, which saves a third of the work.
+        coarse: Reach only to 4, for faster quantiles. Beyond it, the mean is right to 2% of the
+            standard deviation, and the variance to 10%.
     """
 
-    def __init__(self, lower: Tensor, upper: Tensor, one_sided: bool = False) -> None:
+    def __init__(
+        self, lower: Tensor, upper: Tensor, one_sided: bool = False, coarse: bool = False
+    ) -> None:
         reach, floor = _REACH[lower.dtype]
+        reach, self._coarse = _COARSE_REACH if coarse else reach, coarse
         reflected = -lower
         self._sign = lower.new_ones(()).copysign(reflected - upper)
         near = torch.minimum(upper, reflected).clamp(max=_TOP)
         self._near = near.clamp(min=-reach)
         depth = near.clamp(max=-reach)
+        self._reach, self._depth = reach, depth
         self._shrink = (-reach - 2 / reach) / depth.add(depth.reciprocal(), alpha=2)
         self._origin = near.addcmul(self._near, self._shrink, value=-1)
         self._cdf_near = _twice_cdf(self._near)
@@ -100,12 +108,20 @@ class StandardInterval:
 
     def quantile(self, uniform: Tensor) -> Tensor:
         """The quantiles at ``uniform``, which broadcasts against the bounds."""
-        info = torch.finfo(uniform.dtype)
-        level = (self._sign * (uniform - 0.5) + 0.5).clamp(info.eps / 4, 1 - info.eps)
-        if self._far is None:
-            return self._unfold(torch.special.ndtri(0.5 * level * self._cdf_near))
-        folded = torch.special.ndtri(0.5 * torch.lerp(self._cdf_far, self._cdf_near, level))
-        return self._unfold(folded.clamp(self._far, self._near))
+        eps = torch.finfo(uniform.dtype).eps
+        level = self._sign * (uniform - 0.5) + 0.5
+        level = level if self._coarse else level.clamp(eps / 4, 1 - eps)
+        twice = (
+            level * self._cdf_near
+            if self._far is None
+            else self._cdf_far.lerp(self._cdf_near, level)
+        )
+        if self._coarse:
+            folded = (twice - 1).clamp(eps - 1, 1 - eps).erfinv() / _SQRT_HALF
+        else:
+            folded = torch.special.ndtri(0.5 * twice)
+        folded = folded.minimum(self._near)
+        return self._unfold(folded if self._far is None else folded.maximum(self._far))
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and the variance."""
@@ -121,6 +137,11 @@ class StandardInterval:
             variance = 1 + (far - mean) * at_far - (near - mean) * at_near
             variance = torch.minimum(variance.clamp(min=0), (near - far).square() / 12)
         return self._unfold(mean), variance * self._shrink.square()
+
+    def log_tail_mass(self) -> Tensor:
+        """The log probability of a one-sided interval. Beyond the reach, the tail is a hazard."""
+        beyond = self._depth.square().sub(self._reach**2)
+        return (self._cdf_near * self._shrink / 2).log().sub(beyond, alpha=0.5)
 
     def _unfold(self, folded: Tensor) -> Tensor:
         return self._sign * self._origin.addcmul(folded, self._shrink)

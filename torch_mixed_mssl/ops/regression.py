@@ -4,29 +4,47 @@ Coefficients are ``(K, q, s)``: problems, outcomes and covariates. The objective
 quadratic with Hessian ``-(information x gram)`` plus the log prior, and no update lowers it.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from . import linalg
-from .lasso import Quadratic, largest, solve_lasso, violation
+from .lasso import REDUCTION, Quadratic, largest, solve_lasso, violation
 from .mixture import Mixture
 
 _MAX_JUMPS = 128
 _MIN_GAIN = 1e-4
-# Share of its initial error that a lasso solve leaves. The next E step moves its target anyway.
-_REDUCTION = 0.2
+
+
+class Gram(Protocol):
+    """A batch of ``(s, s)`` Gram matrices."""
+
+    def times(self, move: Tensor) -> Tensor:
+        """``(K, q, s) -> (K, q, s)``."""
+
+    def among(self, index: Tensor) -> Tensor:
+        """The rows and columns ``(K, t)``: ``(K, t, t)``."""
+
+
+class StoredGram(NamedTuple):
+    matrices: Tensor  # (K or 1, s, s)
+
+    def times(self, move: Tensor) -> Tensor:
+        return move @ self.matrices
+
+    def among(self, index: Tensor) -> Tensor:
+        return submatrix(self.matrices, index)
 
 
 class Regression(NamedTuple):
-    gram: Tensor  # (K or 1, s, s)
+    gram: Gram
     information: Tensor  # (K, q, q)
     curvature: Tensor  # (K, q, s): the diagonal of their product, and positive
     prior: Mixture
 
     def hessian(self, move: Tensor) -> Tensor:
-        return torch.bmm(self.information, move @ self.gram)
+        return torch.bmm(self.information, self.gram.times(move))
 
 
 class Update(NamedTuple):
@@ -69,7 +87,7 @@ def update_coefficients(
         penalty,
         lambda residual: torch.bmm(inverse, residual * column_scale),
     )
-    solution = solve_lasso(lasso, torch.maximum(_REDUCTION * error, 0.3 * tolerance))
+    solution = solve_lasso(lasso, torch.maximum(REDUCTION * error, 0.3 * tolerance))
     return Update(solution.value, jumped, error)
 
 
@@ -78,9 +96,7 @@ def _compatible(problem: Regression, move: Tensor, gain: Tensor) -> Tensor:
     batch, _, size = move.shape
     gain, entries = gain.flatten(1).topk(min(_MAX_JUMPS, gain[0].numel()))
     step = move.flatten(1).gather(1, entries) * (gain > _MIN_GAIN)
-    coupling = submatrix(problem.information, entries // size) * submatrix(
-        problem.gram, entries % size
-    )
+    coupling = submatrix(problem.information, entries // size) * problem.gram.among(entries % size)
     conflict = (coupling * step[:, :, None] * step[:, None]).clamp(min=0).tril(-1).sum(-1)
     chosen = torch.zeros(batch, move[0].numel(), dtype=torch.bool, device=move.device)
     return chosen.scatter(1, entries, gain - conflict > _MIN_GAIN).view_as(move)

@@ -25,6 +25,7 @@ class Target(NamedTuple):
     lower: Tensor  # (K, m, n)
     upper: Tensor  # (K, m, n)
     one_sided: Sequence[bool]  # per coordinate: no row has two finite bounds
+    runs: Sequence[int] = ()  # from :func:`split_runs`; by default, a coordinate at a time
 
 
 class Transition(NamedTuple):
@@ -33,8 +34,8 @@ class Transition(NamedTuple):
     chains: Tensor
     before: Tensor  # the coordinates after k, as they stood when k was conditioned on them
     score: Tensor  # E[s_k | other coordinates]
-    variance: Tensor  # Var[s_k | other coordinates]
-    product: Tensor  # E[s_k x_k | other coordinates]
+    variance: Tensor  # Var[s_k | other coordinates], summed over the chains
+    product: Tensor  # E[s_k x_k | other coordinates], likewise
 
 
 class Kernel(Protocol):
@@ -62,23 +63,21 @@ def estimate_moments(
 
     ``weights`` is ``(K or 1, n)``, and the number of chains is even.
     """
-    score = torch.zeros_like(chains)
-    variance, product = torch.zeros_like(target.lower), torch.zeros_like(target.lower)
-    cross = torch.zeros_like(target.precision)
+    totals: list[Tensor] = []
     for _ in range(num_moves):
         move = kernel(chains, target, generator)
         chains = move.chains
         weighted = (move.score * weights[:, None, None]).flatten(2)
-        cross += (weighted @ chains.flatten(2).mT).tril(-1)
+        cross = (weighted @ chains.flatten(2).mT).tril(-1)
         cross += (weighted @ move.before.flatten(2).mT).triu(1)
-        score += move.score
-        variance += move.variance.sum(2)
-        product += move.product.sum(2)
+        terms = [move.score, move.variance, move.product, cross]
+        totals = [total.add_(term) for total, term in zip(totals, terms, strict=False)] or terms
+    score, variance, product, cross = totals
     num_chains = chains.shape[2]
     num_draws = num_moves * num_chains
     product /= num_draws
     cross = cross / num_draws + (product * weights[:, None]).sum(-1).diag_embed()
-    pairs = score.unflatten(2, (2, -1)).sum(2) / (2 * num_moves)
+    pairs = torch.add(*score.chunk(2, 2)) / (2 * num_moves)
     mean = pairs.mean(2, keepdim=True)
     error = (pairs - mean).square().mean(2) / max(num_chains // 2 - 1, 1)
     noise = (error * weights[:, None]).sum(-1)
@@ -92,20 +91,46 @@ def gibbs(chains: Tensor, target: Target, generator: torch.Generator) -> Transit
     numbers, the chains therefore settle into one long closed loop (Neal's circular coupling),
     and their averages become a smooth, deterministic function of the target.
     """
-    _, size, num_chains, num_rows = chains.shape
+    batch, size, num_chains, num_rows = chains.shape
+    runs = list(target.runs or [1] * size)
     uniforms = _rand(chains, generator, size, num_chains // 2, num_rows)
-    uniforms = torch.cat([uniforms, 1 - uniforms], 1)
     before = chains.roll(1, 2)
     chains = before.clone()
-    flat, coupling = chains.flatten(2), _coupling(target.precision)
-    score, variance, product = (torch.empty_like(chains) for _ in range(3))
-    lower, upper = target.lower[:, :, None].unbind(1), target.upper[:, :, None].unbind(1)
-    for k, row in enumerate(coupling.split(1, 1)):
-        centre = torch.bmm(row, flat).view(-1, num_chains, num_rows)
-        interval = StandardInterval(lower[k] - centre, upper[k] - centre, target.one_sided[k])
-        chains[:, k] = centre + interval.quantile(uniforms[k])
-        score[:, k], variance[:, k], product[:, k] = _score_moments(interval, centre)
-    return Transition(chains, before, score, variance, product)
+    flat, moments, start = chains.flatten(2), [], 0
+    parts = (
+        _coupling(target.precision),
+        target.lower[:, :, None],
+        target.upper[:, :, None],
+        chains,
+    )
+    for uniform, rows, lower, upper, moving in zip(
+        uniforms.split(runs), *(part.split(runs, 1) for part in parts), strict=True
+    ):
+        one_sided, start = all(target.one_sided[start : start + len(uniform)]), start + len(uniform)
+        centre = torch.bmm(rows, flat).view(batch, -1, num_chains, num_rows)
+        interval = StandardInterval(lower - centre, upper - centre, one_sided, coarse=True)
+        torch.add(centre, interval.quantile(torch.cat([uniform, 1 - uniform], 1)), out=moving)
+        moments.append(_score_moments(interval, centre))
+    return Transition(chains, before, *(torch.cat(part, 1) for part in zip(*moments, strict=True)))
+
+
+def last_neighbours(precision: Tensor) -> Tensor:
+    """For each coordinate ``(m,)``, the last earlier one that it is coupled with, or else -1."""
+    places = torch.arange(1, precision.shape[-1] + 1, device=precision.device)
+    return (precision.any(0).tril(-1) * places).amax(-1) - 1
+
+
+def split_runs(neighbours: Sequence[int], longest: int) -> list[int]:
+    """Lengths of runs of coordinates that share no edge, from their :func:`last_neighbours`.
+
+    Updating a run at once gives the very draws that updating its coordinates in turn would.
+    """
+    runs, start = [], 0
+    for k, neighbour in enumerate(neighbours):
+        if neighbour >= start or k - start == longest:
+            runs.append(k - start)
+            start = k
+    return [*runs, len(neighbours) - start]
 
 
 def liness(chains: Tensor, target: Target, generator: torch.Generator) -> Transition:
@@ -161,7 +186,7 @@ def _coupling(precision: Tensor) -> Tensor:
 
 def _score_moments(interval: StandardInterval, centre: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     mean, variance = interval.moments()
-    return mean, variance, variance.addcmul(mean, mean + centre)
+    return mean, variance.sum(2), variance.addcmul(mean, mean + centre).sum(2)
 
 
 def _rand(like: Tensor, generator: torch.Generator, *shape: int) -> Tensor:

@@ -1,19 +1,20 @@
 """An immutable fit, and what reads it: prediction, tables and saving. Internal."""
 
 from . import report, storage
-from .prediction import Predictor
+from .bootstrap import Bootstrap
+from .prediction import Predictor, tails
 from .record import Penalties, PenaltyPath, Prior, Record
-from .report import edge_rows, effect_rows, partial_correlation
+from .recording import record_fit
 
 __all__ = [
+    "Bootstrap",
     "Penalties",
     "PenaltyPath",
     "Predictor",
     "Prior",
     "Record",
-    "edge_rows",
-    "effect_rows",
-    "partial_correlation",
+    "record_fit",
     "report",
     "storage",
+    "tails",
 ]

@@ -48,7 +48,8 @@ class Predictor:
         """The rows with their latent means; ``row_cost`` is the work a row and outcome."""
         record, (q, p) = self.record, self.coef.shape
         rows = dataclasses.replace(rows, X=record.covariates.match(rows.X))
-        for part in rows.chunks(max(1, _CHUNK_ELEMENTS // (p + q * row_cost))):
+        width = rows.X.num_stored // len(rows) if rows.X.is_sparse else p
+        for part in rows.chunks(max(1, _CHUNK_ELEMENTS // (width + q * row_cost))):
             X = record.covariates.encode(part.X).to(self.coef)
             loc, offset = self.intercept + X @ self.coef.mT, part.offsets(record.outcomes)
             links: Sequence[Link] = part.links(record.outcomes, record.links)
@@ -121,7 +122,7 @@ class Predictor:
                 for j in np.flatnonzero(record.indicators & (coef != 0).cpu().numpy()):
                     # A label is compared with the reference, so its column's others are 0 too.
                     siblings = sources == sources[j]
-                    reference = loc - chunk.X[:, siblings] @ coef[siblings]
+                    reference = loc - chunk.X @ (coef * siblings)
                     effects[j] = self._difference(k, link, reference, coef[j]) @ weights
                 total[k] += effects
         return total.cpu().numpy()
@@ -160,6 +161,13 @@ class Predictor:
             elif levels is not None:
                 known = result.new_tensor(levels)[known.long()]
             result[seen] = known.to(result.dtype)
+
+
+def tails(level: float) -> tuple[float, float]:
+    """The probabilities at the two ends of a central interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, got {level}")
+    return (1 - level) / 2, (1 + level) / 2
 
 
 def _equal_weight_means(values: Tensor, weights: Tensor) -> Tensor:

@@ -1,12 +1,15 @@
 """What a fit leaves behind. These classes and their fields are the saved format."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 
 from ..links import Link, columns
-from ..tables import CovariateSchema, OutcomeSchema, Rows, Scaling, listing
+from ..model import MixedOutcomeModel
+from ..tables import CovariateSchema, OutcomeSchema, Rows, Scaling, Tensors, listing
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,13 @@ class Prior:
     diagonal: bool
     unpenalized: list[int]
 
+    def program(
+        self, links: Sequence[Link], rates: Mapping[str, Any] | None = None
+    ) -> MixedOutcomeModel:
+        """The Pyro program at ``rates``, or at placeholders for ``MCECM.tune``."""
+        rates = rates or {"lambda0": 2.0, "lambda1": 1.0, "xi0": 2.0, "xi1": 1.0}
+        return MixedOutcomeModel(links, **rates, **vars(self))
+
 
 @dataclass(frozen=True)
 class Record:
@@ -76,6 +86,7 @@ class Record:
         sites: The mode, by site name, on the standardised scale.
         num_rows: The sum of the row weights.
         num_observed: ``(q,)``, the rows in which each outcome was seen.
+        joint: ``MCECM``'s option of that name.
     """
 
     covariates: CovariateSchema
@@ -94,6 +105,7 @@ class Record:
     seed: int
     num_rows: float
     num_observed: np.ndarray
+    joint: bool = True
 
     def site_tensors(self) -> dict[str, torch.Tensor]:
         return {name: torch.tensor(value) for name, value in self.sites.items()}
@@ -127,6 +139,13 @@ class Record:
             raise ValueError(f"outcomes {names} were fitted with limits; pass those of these rows")
         columns.check_outcomes(links, Y, schema.names)
         return Y, links
+
+    def tensors(self, rows: Rows, dtype: torch.dtype | None, device: torch.device) -> Tensors:
+        """The program's arguments for those of ``rows`` that carry information."""
+        rows, _ = rows.informative()
+        X = self.covariates.encode(self.covariates.match(rows.X))
+        X, offset = self.scaling.covariates(X, dtype, device), rows.offsets(self.outcomes)
+        return Tensors.of(X, *self.encode_outcomes(rows), rows, offset, self.scaling)
 
     def covariance(self) -> np.ndarray:
         """``(q, q)`` in the user's units, inverted on the scale where that is well conditioned."""

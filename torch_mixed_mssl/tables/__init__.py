@@ -1,23 +1,24 @@
 """Users' frames to named, scaled tensors, and back. Internal."""
 
 from .covariates import CovariateSchema
-from .outcomes import OutcomeSchema, OutcomeTypes, diagnose, find_column, type_name
+from .dataset import Dataset, Tensors
+from .matrix import to_numpy
+from .outcomes import OutcomeSchema, OutcomeTypes, type_name
 from .rows import Limits, Rows
-from .scaling import Scaling, repeated_columns, to_numpy
+from .scaling import Scaling
 from .table import Table, listing, warn
 
 __all__ = [
     "CovariateSchema",
+    "Dataset",
     "Limits",
     "OutcomeSchema",
     "OutcomeTypes",
     "Rows",
     "Scaling",
     "Table",
-    "diagnose",
-    "find_column",
+    "Tensors",
     "listing",
-    "repeated_columns",
     "to_numpy",
     "type_name",
     "warn",

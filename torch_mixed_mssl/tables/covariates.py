@@ -1,14 +1,15 @@
 """Turn the user's covariates into a numeric matrix."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy import sparse
 from torch import Tensor
 
-from .table import Table, listing, warn
+from ..ops.sparse import entries, from_entries, is_sparse, nonfinite_columns
+from .table import Table, find_column, listing, warn
 from .values import Label, find_labels, holds_labels, to_codes, to_numbers
 
 _MISSING_MARKS = {"?", "-", ".", "na", "n/a", "#n/a", "nan", "null"}
@@ -37,14 +38,18 @@ class CovariateSchema:
         size = table.shape[1]
         names = table.names or [f"x{j}" for j in range(size)]
         labels: list[list[Label] | None] = [None] * size
-        if isinstance(table.data, pd.DataFrame):
+        if isinstance(table.data, pd.DataFrame) and not table.is_sparse:
             labels = [
                 _labels(c, _where(n), weights) for c, n in zip(table.columns(), names, strict=True)
             ]
         schema = cls(names, table.names is not None, labels, None)
         if not impute:
             return schema
-        values = schema._numbers(table).cpu().numpy().T
+        if table.is_sparse:
+            matrix = table.as_sparse().tocsc()
+            values: Any = (matrix[:, [j]].toarray()[:, 0] for j in range(size))
+        else:
+            values = schema._numbers(table).cpu().numpy().T
         fill = [_typical(*args, weights) for args in zip(values, labels, names, strict=True)]
         return cls(names, schema.named, labels, np.array(fill))
 
@@ -65,6 +70,17 @@ class CovariateSchema:
         widths = [1 if labels is None else max(len(labels) - 1, 1) for labels in self.labels]
         return np.repeat(np.arange(len(widths)), widths)
 
+    def positions(self, keys: Any, argument: str) -> list[int]:
+        """The matrix's columns that come from the user's: by name, by index or by a mask."""
+        keys = [] if keys is None else [keys] if np.ndim(keys) == 0 else list(keys)
+        if len(keys) == len(self.names) and all(isinstance(k, bool | np.bool_) for k in keys):
+            keys = [name for name, flag in zip(self.names, keys, strict=True) if flag]
+        chosen = [
+            find_column(key, self.names, f"{argument} names {key!r}, which is not in X")
+            for key in keys
+        ]
+        return np.flatnonzero(np.isin(self.sources, chosen)).tolist()
+
     def match(self, table: Table) -> Table:
         """New data's columns in the order of ``fit``: by name where both have names."""
         if self.named and table.names is not None:
@@ -79,18 +95,18 @@ class CovariateSchema:
         return table
 
     def encode(self, table: Table) -> Tensor:
-        """The matrix ``(n, p)``, float32 if the data is. It may share memory with the data."""
+        """The matrix ``(n, p)``, float32 or sparse if the data is. It may share its memory."""
         values = self._numbers(table)
-        suspects = (~values.sum(0).isfinite()).nonzero()[:, 0].tolist()
-        if infinite := [self.names[j] for j in suspects if values[:, j].isinf().any()]:
+        gaps, infinite = ([self.names[j] for j in found] for found in nonfinite_columns(values))
+        if infinite:
             raise ValueError(f"X has infinite values (inf) in columns {listing(infinite)}")
-        if gaps := [self.names[j] for j in suspects if values[:, j].isnan().any()]:
+        if gaps:
             if self.fill is None:
                 raise ValueError(
                     f"X has missing values (NaN) in columns {listing(gaps)}. Pass impute=True to "
                     "MixedMSSL to fill them with each column's median or commonest label."
                 )
-            values = torch.where(values.isnan(), values.new_tensor(self.fill), values)
+            values = _filled(values, self.fill)
         if all(labels is None for labels in self.labels):
             return values
         blocks = [
@@ -103,6 +119,11 @@ class CovariateSchema:
         """One column for each of the user's, with codes for labels."""
         data = table.data
         is_plain = all(labels is None for labels in self.labels)
+        if is_plain and table.is_sparse:
+            matrix = table.as_sparse()
+            places = (torch.from_numpy(x.astype(np.int64)) for x in (matrix.row, matrix.col))
+            stored = matrix.data.astype(np.float32 if matrix.dtype == np.float32 else float)
+            return from_entries(next(places), next(places), torch.from_numpy(stored), matrix.shape)
         if isinstance(data, pd.DataFrame):
             is_plain &= all(isinstance(d, np.dtype) and d.kind in "iuf" for d in data.dtypes)
         if not is_plain:
@@ -113,11 +134,19 @@ class CovariateSchema:
             return torch.from_numpy(np.stack(columns, 1))
         if isinstance(data, Tensor):
             return data if data.dtype == torch.float32 else data.double()
-        array = data.toarray() if sparse.issparse(data) else np.asarray(data)
+        array = np.asarray(data)
         array = array if array.dtype == np.float32 else array.astype(float, copy=False)
         # Torch takes neither negative strides nor read-only arrays.
         shareable = array.flags.writeable and min(array.strides) >= 0
         return torch.from_numpy(array if shareable else array.copy())
+
+
+def _filled(X: Tensor, fill: np.ndarray) -> Tensor:
+    if not is_sparse(X):
+        return torch.where(X.isnan(), X.new_tensor(fill), X)
+    rows, columns, values = entries(X)
+    values = torch.where(values.isnan(), values.new_tensor(fill)[columns], values)
+    return from_entries(rows, columns, values, X.shape)
 
 
 def _where(name: str) -> str:

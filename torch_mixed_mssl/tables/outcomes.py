@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..links import Binary, Censored, Continuous, Link, Ordinal
 from ..links.columns import NAMED_LINKS, as_link
-from .table import Table, listing, warn
+from .table import Table, find_column, listing, warn
 from .values import Label, find_labels, holds_labels, to_codes, to_numbers
 
 OutcomeTypes = str | Link | Sequence[str | Link | None] | Mapping[Any, str | Link] | None
@@ -103,15 +103,6 @@ class OutcomeSchema:
     def position(self, key: object, argument: str) -> int:
         """The index of the outcome that a name or an index stands for."""
         return find_column(key, self.names, f"{argument} names {key!r}, which is not an outcome")
-
-
-def find_column(key: object, names: Sequence[str], complaint: str) -> int:
-    """The index of the column that a name or an index stands for."""
-    if str(key) in names:
-        return names.index(str(key))
-    if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < len(names):
-        return int(key)
-    raise ValueError(f"{complaint}; the columns are {listing(names)}")
 
 
 def type_name(link: Link) -> str:

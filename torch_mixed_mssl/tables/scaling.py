@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..links import Link, columns
-
-_BLOCK_ELEMENTS = 2**22
+from ..ops.sparse import is_sparse
+from .matrix import column_moments, standardized, to_numpy
 
 
 class Standardized(Link):
@@ -39,6 +39,7 @@ class Scaling:
     """Weighted means and standard deviations: ``(p,)`` for X, and ``(q,)`` on the latent scale.
 
     A covariate that is left out, because it is constant or repeats another, has an infinite scale.
+    Sparse covariates are not centred, so that they stay sparse.
     """
 
     x_center: np.ndarray
@@ -50,7 +51,8 @@ class Scaling:
     def learn(
         cls, X: Tensor, Y: Tensor, links: Sequence[Link], offset: Tensor | None, weights: Tensor
     ) -> "Scaling":
-        x_center, x_scale = _column_moments(X, weights.to(X.device))
+        x_center, x_scale = column_moments(X, weights.to(X.device))
+        x_center = np.zeros_like(x_center) if is_sparse(X) else x_center
         shift = torch.zeros(())
         if offset is not None:
             links, shift = columns.with_offsets(links, offset)
@@ -63,14 +65,10 @@ class Scaling:
         free = torch.tensor([link.identifies_scale for link in links])
         return cls(x_center, x_scale, center.where(free, 0).numpy(), scale.where(free, 1).numpy())
 
-    def covariates(self, X: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
-        """A standardised copy of ``X``."""
-        result = torch.empty(X.shape, dtype=dtype, device=device)
+    def covariates(self, X: Tensor, dtype: torch.dtype | None, device: torch.device) -> Tensor:
+        """A standardised copy of ``X``, by default in its own dtype."""
         center, scale = (torch.tensor(x, device=device) for x in (self.x_center, self.x_scale))
-        size = max(1, _BLOCK_ELEMENTS // X.shape[1])
-        for source, target in zip(X.split(size), result.split(size), strict=True):
-            target.copy_((source.to(device) - center).div_(scale))
-        return result
+        return standardized(X, center, scale, dtype or X.dtype)
 
     def links(self, links: Sequence[Link]) -> list[Link]:
         """Links from the standardised latent scale to the user's outcomes."""
@@ -92,39 +90,3 @@ class Scaling:
         coef = self.coefficients(values["B"])
         intercept = self.z_center + self.z_scale * to_numpy(values["intercept"])
         return coef, intercept - coef @ self.x_center, self.precision(values["Omega"])
-
-
-def to_numpy(tensor: Tensor) -> np.ndarray:
-    """A float64 copy on the CPU."""
-    return tensor.detach().cpu().numpy().astype(float)
-
-
-def repeated_columns(X: Tensor, preferred: Sequence[int]) -> dict[int, int]:
-    """Map each column of standardised ``X`` that repeats another, up to sign, to that one."""
-    probes = torch.randn(len(X), 2, generator=torch.Generator().manual_seed(0)).to(X)
-    keys = to_numpy(probes.mT @ X / len(X) ** 0.5)
-    keys *= np.sign(keys[0])
-    tolerance = 1000 * torch.finfo(X.dtype).eps
-    order = np.flatnonzero(keys.any(0))
-    order = order[keys[0, order].argsort()]
-    near = np.diff(keys[0, order]) < tolerance
-    copies: dict[int, int] = {}
-    for run in np.split(order, np.flatnonzero(~near) + 1) if near.any() else []:
-        members = sorted(run.tolist(), key=lambda j: (j not in preferred, j))
-        for place in range(1, len(members)):
-            j, earlier = members[place], np.array(members[:place])
-            for i in earlier[abs(keys[1, earlier] - keys[1, j]) < tolerance].tolist():
-                gap = min((X[:, j] - X[:, i]).abs().max(), (X[:, j] + X[:, i]).abs().max())
-                if gap < tolerance:
-                    copies[j] = i
-                    break
-    return copies
-
-
-def _column_moments(X: Tensor, weights: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    size, share = max(1, _BLOCK_ELEMENTS // X.shape[1]), weights / weights.sum()
-    blocks = list(zip(X.split(size), share.split(size), strict=True))
-    center = torch.stack([part @ block.double() for block, part in blocks]).sum(0)
-    variance = torch.stack([part @ (block - center).square_() for block, part in blocks]).sum(0)
-    varies = X.amax(0) - X.amin(0) > 2 * torch.finfo(X.dtype).eps * center.abs()
-    return to_numpy(center), to_numpy(variance.sqrt().where(varies, torch.inf))

@@ -13,6 +13,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from ..ops.sparse import entries, is_sparse
+
 
 @dataclass(frozen=True)
 class Table:
@@ -23,12 +25,14 @@ class Table:
         names: The column names, if the user gave any.
         index: The pandas row index, if there is one.
         flat: Whether the user's data had one dimension.
+        device: That of the user's tensor, if it was one.
     """
 
     data: Any
     names: list[str] | None
     index: Any
     flat: bool
+    device: torch.device | None = None
 
     @classmethod
     def read(cls, data: Any, what: str) -> "Table":
@@ -45,22 +49,42 @@ class Table:
             if repeated := sorted(set(pd.Index(names)[pd.Index(names).duplicated()])):
                 raise ValueError(f"{what} has more than one column named {listing(repeated)}")
             return cls(data, names, index, flat=False)
+        device = data.device if isinstance(data, Tensor) else None
         data = _as_matrix(data, what)
         flat = data.ndim == 1
         data = data.reshape(-1, 1) if flat else data
         if isinstance(data, np.ndarray) and data.dtype.kind not in "biuf":
             data = pd.DataFrame(data).infer_objects()
-        return cls(data, None, None, flat)
+        return cls(data, None, None, flat, device)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.data.shape[0], self.data.shape[1]
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it is a sparse matrix, or a frame whose columns all leave out their zeros."""
+        if not isinstance(self.data, pd.DataFrame):
+            return sparse.issparse(self.data)
+        kinds = set(self.data.dtypes)
+        return bool(kinds) and all(
+            isinstance(x, pd.SparseDtype) and x.fill_value == 0 for x in kinds
+        )
+
+    @property
+    def num_stored(self) -> int:
+        """How many entries take memory."""
+        return self.as_sparse().nnz if self.is_sparse else self.shape[0] * self.shape[1]
+
+    def as_sparse(self) -> Any:
+        """The data as a SciPy matrix in COO format, if it :attr:`is_sparse`."""
+        return self.data.tocoo() if sparse.issparse(self.data) else self.data.sparse.to_coo()
+
     def rows(self, selection: slice | np.ndarray) -> "Table":
         """Some of the rows."""
         is_frame = isinstance(self.data, pd.DataFrame)
         data = self.data.iloc[selection] if is_frame else self.data[selection]
-        return Table(data, self.names, None, self.flat)
+        return Table(data, self.names, None, self.flat, self.device)
 
     def columns(self) -> list[pd.Series]:
         """The columns, on the CPU."""
@@ -95,6 +119,15 @@ def check_aligned(**tables: Table | None) -> None:
             )
 
 
+def find_column(key: object, names: Sequence[str], complaint: str) -> int:
+    """The index of the column that a name or an index stands for."""
+    if str(key) in names:
+        return names.index(str(key))
+    if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < len(names):
+        return int(key)
+    raise ValueError(f"{complaint}; the columns are {listing(names)}")
+
+
 def listing(items: Sequence[object], most: int = 30) -> str:
     """Items for a message, cut short if they are many."""
     shown = ", ".join(repr(item) for item in items[:most])
@@ -111,8 +144,12 @@ def warn(message: str) -> None:
 
 def _as_matrix(data: Any, what: str) -> Any:
     if isinstance(data, Tensor):
-        data = data.detach() if data.layout is torch.strided else data.detach().to_dense()
-        data = data.float() if data.dtype == torch.bfloat16 else data
+        data = data.detach().float() if data.dtype == torch.bfloat16 else data.detach()
+        if is_sparse(data) and data.dim() == 2 and data.dense_dim() == 0:
+            rows, columns, values = (part.cpu().numpy() for part in entries(data))
+            data = sparse.csr_array((values, (rows, columns)), data.shape)
+        elif is_sparse(data):
+            data = data.to_dense()
     elif sparse.issparse(data):
         data = sparse.csr_array(data)
     elif np.ma.isMaskedArray(data):

@@ -1,13 +1,30 @@
 """What every algorithm works on: a batch of problems, and their state."""
 
 from .batch import concatenate, first, repeat, select
-from .design import Covariates, Design
-from .memory import bytes_per_member, num_chains_for, require_bytes, require_memory
-from .problem import FurtherSites, Knots, Observations, Problem, SlabGroups, SlabPrior, State
+from .covariates import Covariates
+from .design import Design
+from .memory import (
+    bytes_per_member,
+    num_chains_for,
+    require_bytes,
+    require_memory,
+    require_room_for_batch,
+)
+from .problem import (
+    Chains,
+    FurtherSites,
+    Knots,
+    Observations,
+    Problem,
+    SlabGroups,
+    SlabPrior,
+    State,
+)
 from .shards import Shards
 from .terms import Effects, Term, Terms
 
 __all__ = [
+    "Chains",
     "Covariates",
     "Design",
     "Effects",
@@ -28,5 +45,6 @@ __all__ = [
     "repeat",
     "require_bytes",
     "require_memory",
+    "require_room_for_batch",
     "select",
 ]

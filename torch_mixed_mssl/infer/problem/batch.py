@@ -18,9 +18,9 @@ def select(tree: Tree, members: Tensor) -> Tree:
     return _map(lambda leaf: leaf if len(leaf) == 1 else leaf.index_select(0, members), tree)
 
 
-def first(tree: Tree) -> Tree:
-    """A batch of only the first member."""
-    return _map(lambda leaf: leaf[:1], tree)
+def first(tree: Tree, size: int = 1) -> Tree:
+    """A batch of only the first members."""
+    return _map(lambda leaf: leaf[:size], tree)
 
 
 def repeat(tree: Tree, size: int) -> Tree:

@@ -5,21 +5,22 @@ from pathlib import Path
 
 import torch
 
-from .design import keeps_gram
+from ...ops.shapes import BLOCK_ELEMENTS
+from ...ops.sparse import num_stored
+from .problem import Problem
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
-_CHAIN_ELEMENTS = 2**22
 
 
 def num_chains_for(num_latent_values: int) -> int:
     """Many chains save operations on small data, and few save memory on large."""
-    return next((c for c in (16, 8) if c * num_latent_values <= _CHAIN_ELEMENTS), 4)
+    return 8 if 8 * num_latent_values <= BLOCK_ELEMENTS else 4
 
 
 def bytes_per_member(n: int, p: int, q: int, num_latent: int, size: int, chains: int) -> int:
     """Peak bytes for each problem of a batch, from the tensors that an iteration holds at once."""
-    gram = p * p if keeps_gram(1, n, p, size) else min(p, 2 * n) * (n + min(p, 2 * n))
-    return size * (n * (12 * q + 8 * num_latent * chains) + 20 * p * q + 2 * gram) + 8 * 30 * q * q
+    gram = min(p * p, 8 * BLOCK_ELEMENTS)
+    return size * (12 * n * q + 20 * p * q + 2 * gram) + 32 * n * num_latent * chains + 240 * q * q
 
 
 def require_memory(
@@ -29,12 +30,22 @@ def require_memory(
     num_latent: int,
     dtype: torch.dtype,
     device: torch.device,
+    stored: int,
     batch: int = 1,
 ) -> None:
-    """Raise a ``MemoryError`` if a batch of fits cannot fit on ``device``."""
+    """Raise a ``MemoryError`` unless ``device`` holds the ``stored`` entries of X and the fits."""
     member = bytes_per_member(n, p, q, num_latent, dtype.itemsize, num_chains_for(n * num_latent))
-    needed = n * p * dtype.itemsize + batch * member
+    needed = stored * dtype.itemsize + batch * member
     require_bytes(needed, device, f"a fit with n={n:,}, p={p:,} and q={q:,}")
+
+
+def require_room_for_batch(problem: Problem, batch: int) -> None:
+    """The same, for ``batch`` members like ``problem``."""
+    (q, n), covariates = problem.observations.lower.shape, problem.design.covariates
+    like, num_latent = covariates.center, len(problem.observations.latent)
+    with covariates.shards.failing_together():
+        stored = num_stored(covariates.columns)
+        require_memory(n, len(like), q, num_latent, like.dtype, like.device, stored, batch)
 
 
 def require_bytes(needed: int, device: torch.device, what: str) -> None:

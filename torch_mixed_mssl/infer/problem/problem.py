@@ -34,21 +34,43 @@ class Observations:
 
     lower: Tensor  # (q, n)
     upper: Tensor  # (q, n)
-    is_point: Tensor  # (q, 1): outcomes that are a point in every row
-    latent: Tensor  # (m,): the indices of the other outcomes
+    is_point: Tensor  # (q, n): 1 where they are equal, in the data's dtype
+    points: Tensor  # (q, n): those values, and 0 elsewhere
+    latent: Tensor  # (m,): the outcomes that are not a point in every row
     one_sided: list[bool]  # for each of those: no row has two finite bounds
+    bounded: Tensor  # the outcomes that in some row are neither a point nor missing
+    only_half_lines: bool  # whether all of those are one-sided
+    kinds: list[int]  # equal for outcomes that are seen alike: by points, by bins or by neither
     unit_variance: Tensor | None  # (q,) mask; None if every variance is free
     knots: Knots | None
 
     @classmethod
     def of(
-        cls, lower: Tensor, upper: Tensor, unit_variance: Tensor | None, knots: Knots | None
+        cls,
+        lower: Tensor,
+        upper: Tensor,
+        unit_variance: Tensor | None,
+        knots: Knots | None,
+        design: Design,
     ) -> "Observations":
-        is_point = (lower == upper).all(-1, keepdim=True)
-        latent = (~is_point[:, 0]).nonzero()[:, 0]
-        one_sided = (lower.isinf() | upper.isinf()).all(-1)[latent].tolist()
-        lower, upper = lower.contiguous(), upper.contiguous()
-        return cls(lower, upper, is_point, latent, one_sided, unit_variance, knots)
+        """From bounds ``(q, n)``. All ranks divide the outcomes alike."""
+        lower, upper, dtype = lower.contiguous(), upper.contiguous(), design.weights.dtype
+        is_point, ends = lower == upper, lower.isfinite().int() + upper.isfinite()
+        masks = torch.stack([is_point, (ends == 2) & ~is_point, ends == 1, ends == 0])
+        points, bins, half_lines, missing = design.covariates.shards.sum(masks.sum(-1)) > 0
+        latent, bounded = (
+            (bins | half_lines | other).nonzero()[:, 0] for other in (missing, False)
+        )
+        kinds = points + 2 * bins
+        return cls(
+            *(lower, upper, is_point.to(dtype), lower.where(is_point, 0).to(dtype)),
+            *(latent, (kinds[latent] == 0).tolist(), bounded, not kinds[bounded].any()),
+            *(kinds.tolist(), unit_variance, knots),
+        )
+
+    def point_residuals(self, mean: Tensor) -> Tensor:
+        """``(K, q, n)``: each point less its ``mean``, and 0 where there is no point."""
+        return self.points.addcmul(self.is_point, mean, value=-1)
 
     def bounds(self, gaps: Tensor | None, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Lower and upper bounds ``(K or 1, q, n)`` under the gaps ``(K, J, R)``."""
@@ -146,6 +168,15 @@ class Problem(NamedTuple):
     shift: Tensor | None = None  # (K, q, n), added to the mean
     hold_mean: bool = False
     terms: Terms | None = None
+    independent: bool = False  # a promise that the precision is diagonal, which saves work
+
+
+class Chains(NamedTuple):
+    """Latent draws ``centre + draws / unit``, which float32 can hold in this form."""
+
+    draws: Tensor  # (K, m, chains, n)
+    centre: Tensor  # (K, m, n)
+    unit: Tensor  # (K, m, 1)
 
 
 class State(NamedTuple):
@@ -158,7 +189,7 @@ class State(NamedTuple):
     eta: Tensor | None  # (K, G)
     gaps: Tensor | None  # (K, J, R)
     further: Tensor | None  # (K, d), unconstrained
-    chains: Tensor | None  # (K, m, chains, n), on the latent scale; None until draws are needed
+    chains: Chains | None  # None until draws are needed
     effects: Effects | None = None
 
     def mean(self, problem: Problem) -> Tensor:

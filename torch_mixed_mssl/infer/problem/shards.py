@@ -41,6 +41,12 @@ class Shards:
             torch.distributed.all_gather_object(gathered, local, group=self.group)
         return gathered
 
+    def join(self, local: Tensor) -> Tensor:
+        """All ranks' rows, which are the last dimension of ``local``."""
+        if self.group is None:
+            return local
+        return torch.cat([part.to(local.device) for part in self.gather(local.cpu())], -1)
+
     @contextmanager
     def failing_together(self) -> Iterator[None]:
         """Raise on every rank if the block, which must not communicate, raises on any."""

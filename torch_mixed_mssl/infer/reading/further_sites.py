@@ -12,7 +12,7 @@ from .tracing import Call, Site, log_prob, unwrap
 
 def mean_offset(distribution: Any, include_intercept: bool) -> Tensor:
     """What a ``LatentRegression`` adds to its linear part: ``(q, n)``, or ``(q, 1)``."""
-    offset = distribution.design.new_zeros(1, len(distribution.links))
+    offset = distribution.coefficients.new_zeros(1, len(distribution.links))
     for term in (distribution.offset, distribution.intercept if include_intercept else None):
         offset = offset if term is None else offset + term
     return offset.mT.to(distribution.design.dtype)

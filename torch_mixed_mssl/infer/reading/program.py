@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...links import columns
 from ...ops.glasso import factorize
-from ..problem import Covariates, Design, Problem, Shards, State
+from ..problem import Covariates, Design, Observations, Problem, Shards, State
 from .reader import Reading
 from .tracing import Call, refuse
 
@@ -43,12 +43,15 @@ class Program:
             raise ValueError("every row has weight 0, so there is nothing to fit")
         self.problem = Problem(
             design,
-            reading.observations,
+            Observations.of(
+                reading.lower, reading.upper, reading.unit_variance, reading.knots, design
+            ),
             reading.coefficient_prior,
             reading.precision_prior,
             reading.diagonal_rate,
             reading.further,
             terms=None if reading.effects is None else reading.effects.terms,
+            independent=reading.precision_prior is None and not reading.precision.tril(-1).any(),
         )
 
     @torch.no_grad()
@@ -64,7 +67,7 @@ class Program:
             offset = reading.further.evaluate()[0][None]
 
         shape = (1, len(reading.links), reading.X.shape[1])
-        coefficients = reading.X.new_zeros(shape)
+        coefficients = design.mean.new_zeros(shape)
         if "coefficients" in given:
             coefficients = given["coefficients"].mT[None].contiguous()
         linear = design.predict(coefficients)
@@ -75,7 +78,7 @@ class Program:
         precision = reading.precision[None]
         if "precision" in self.roles:
             precision = given.get("precision", variance[0].reciprocal().diag()).double()[None]
-            factored = factorize(precision, reading.observations.unit_variance)
+            factored = factorize(precision, reading.unit_variance)
             if not factored.valid.all():
                 raise ValueError(f"init[{self.roles['precision']!r}] is not positive definite")
             precision = factored.precision
@@ -140,7 +143,7 @@ class Program:
         typical = columns.typical_values(observations.lower, observations.upper)
         seen = typical.isfinite()
         typical = torch.where(seen, typical - known_mean, 0)
-        count = design.sum(seen[None]).clamp(min=1e-30)
+        count = design.sum(seen[None].double()).clamp(min=1e-30)
         mean = design.sum(typical) / count * design.covariates.has_intercept
         variance = design.sum((typical - mean).square() * seen) / count
         variance = torch.where(variance > 1e-20 * mean.square(), variance, 1)

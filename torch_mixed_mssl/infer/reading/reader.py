@@ -15,7 +15,8 @@ from ...distributions import (
     SpikeSlabPrecision,
 )
 from ...links import Continuous, KnotLink, columns
-from ..problem import Knots, Observations, SlabGroups, SlabPrior, require_memory
+from ...ops import sparse
+from ..problem import Knots, SlabGroups, SlabPrior, require_memory
 from .effect_sites import EffectSites, effect_names
 from .further_sites import ProgramSites, mean_offset
 from .tracing import Call, Dependencies, beta_parameters, contents, is_flat, log_prob, refuse
@@ -46,14 +47,17 @@ class Reading:
         self.X = regression.design.detach()
         self.links = regression.links
         (n, p), latent = self.X.shape, sum(not isinstance(x, Continuous) for x in self.links)
-        require_memory(n, p, len(self.links), latent, self.X.dtype, self.X.device)
+        require_memory(
+            n, p, len(self.links), latent, self.X.dtype, self.X.device, sparse.num_stored(self.X)
+        )
         self.row_weights = self._read_row_weights()
         self._check_design()
         self.coefficient_prior = self._read_coefficients()
         self.precision = regression.precision_matrix.detach().double()
         self.precision_prior: SlabPrior | None = None
         self.diagonal_rate: Tensor | None = None
-        self.observations = self._read_observations(self._read_precision())
+        self.unit_variance = self._read_precision()
+        self.lower, self.upper, self.knots = self._read_intervals()
         self._read_intercept()
         offset = mean_offset(regression, "intercept" not in self.roles)
         self.offset = offset.detach()
@@ -107,8 +111,7 @@ class Reading:
             raise refuse(
                 self._observed, f"its design must be float32 or float64, not {self.X.dtype}"
             )
-        bad = (~self.X.sum(0).isfinite()).nonzero()[:, 0].tolist()
-        if bad:
+        if bad := sorted(set().union(*sparse.nonfinite_columns(self.X))):
             raise ValueError(f"X has NaN or infinite values in columns {bad[:10]}")
 
     def _claim(
@@ -230,7 +233,8 @@ class Reading:
             raise refuse(name, "a Beta prior with a parameter below 1 has no mode")
         return weights, index, beta
 
-    def _read_observations(self, unit_variance: Tensor | None) -> Observations:
+    def _read_intervals(self) -> tuple[Tensor, Tensor, Knots | None]:
+        """The latent bounds ``(q, n)``, and how they depend on gaps."""
         outcomes = self._sites[self._observed]["value"].detach().double()
         columns.check_outcomes(self.links, outcomes)
         links, parts = list(self.links), []
@@ -255,7 +259,7 @@ class Reading:
             knots = Knots(
                 torch.tensor(indices, device=lower.device), *(x.contiguous() for x in padded)
             )
-        return Observations.of(lower.detach().mT, upper.detach().mT, unit_variance, knots)
+        return lower.detach().mT, upper.detach().mT, knots
 
     def _read_gaps(self, name: str, link: KnotLink, outcome: Tensor) -> tuple[Tensor, ...]:
         """The fields of :class:`Knots` for one outcome."""

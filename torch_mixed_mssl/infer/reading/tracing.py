@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.distributions import Independent, transform_to
 
 from ...distributions import LatentGaussian, LatentRegression, UnitVariancePrecision
+from ...ops.sparse import scalar_like
 from ..problem import require_bytes
 
 _COPIES = 20  # of a site's value, that a fit holds at once
@@ -42,7 +43,7 @@ class Call:
     def trace(self, values: Mapping[str, Tensor]) -> dict[str, Site]:
         """The sample and param sites, with latent ones at ``values`` or else at a placeholder."""
         tensors = (x for x in (*self.args, *self.kwargs.values()) if isinstance(x, Tensor))
-        like = next((x for x in tensors if x.is_floating_point()), torch.zeros(()))
+        like = scalar_like(next((x for x in tensors if x.is_floating_point()), torch.zeros(())))
         with poutine.block(), poutine.trace() as tracer, _Substitute(values, like):
             self.model(*self.args, **self.kwargs)
         return {

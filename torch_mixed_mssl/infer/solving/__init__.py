@@ -3,7 +3,7 @@
 from .acceleration import Run
 from .iteration import Settings, iterate
 from .objective import log_spike_and_slab, log_unpenalized
-from .path import explore, read_ladder
+from .path import explore, read_ladder, solve_grid
 from .solver import HISTORY_FIELDS, Options, Solution, solve
 
 __all__ = [
@@ -18,4 +18,5 @@ __all__ = [
     "log_unpenalized",
     "read_ladder",
     "solve",
+    "solve_grid",
 ]

@@ -12,10 +12,7 @@ from torch import Tensor
 
 from ...ops.glasso import Factored, factorize
 from ..problem import Problem, State
-
-_EDGE_DAMPING = 0.1
-# Each time this many iterations bring no new best error, the accelerations are turned down.
-_STALL = 12
+from .constants import EDGE_DAMPING, STALL
 
 
 class Watch(NamedTuple):
@@ -26,7 +23,7 @@ class Watch(NamedTuple):
     stalls: Tensor
 
     def after(self, error: Tensor, any_jump: Tensor) -> "Watch":
-        stalled = (self.idle >= _STALL) | (error > 5 * self.best_error.clamp(min=1))
+        stalled = (self.idle >= STALL) | (error > 5 * self.best_error.clamp(min=1))
         fresh = (error < 0.9 * self.best_error) | (any_jump & (self.stalls == 0)) | stalled
         best_error = torch.where(fresh, error, self.best_error)
         return Watch(best_error, (self.idle + 1) * ~fresh, self.stalls + stalled)
@@ -38,7 +35,7 @@ class Watch(NamedTuple):
     @property
     def noise_share(self) -> Tensor:
         """An error that will not settle further is accepted once it is within the noise."""
-        return (1 + 3 * self.stalls).clamp(max=20)
+        return (1 + self.stalls / 2).clamp(max=4)
 
     @property
     def momentum(self) -> Tensor:
@@ -56,6 +53,7 @@ class Run(NamedTuple):
     jumps: Tensor  # (K, q, p)
     watch: Watch
     inertia: Tensor  # (K, q, 1): the most that the chains have had, so that draws only ever grow
+    noise: Tensor  # (K, 1, 1): the Monte Carlo error of the last E step
 
     @classmethod
     def start(cls, state: State) -> "Run":
@@ -65,10 +63,11 @@ class Run(NamedTuple):
             _moving_part(state),
             age=torch.cat([column, column[:, :1]], 1),
             damping=column.double(),
-            edge_damping=column[:, :1].double() + _EDGE_DAMPING,
+            edge_damping=column[:, :1].double() + EDGE_DAMPING,
             jumps=torch.zeros_like(coefficients, dtype=torch.uint8),
             watch=Watch(column[:, :1] + torch.inf, column[:, :1], column[:, :1]),
             inertia=column.double(),
+            noise=column[:, :1].double(),
         )
 
     def resumed(self) -> "Run":
@@ -86,7 +85,7 @@ def remember(
     restart = opposed | reversed_ | torch.nn.functional.pad(outcome_jumped, (0, 0, 0, 1))
     # A precision that reverses without momentum has overshot by its own step.
     zigzag = reversed_[:, -1:] & (run.age[:, -1:] < 2)
-    edge_damping = (run.edge_damping * torch.where(zigzag, 1.6, 0.93)).clamp(_EDGE_DAMPING, 1)
+    edge_damping = (run.edge_damping * torch.where(zigzag, 1.6, 0.93)).clamp(EDGE_DAMPING, 1)
     watch = run.watch.after(error, outcome_jumped.any(1, keepdim=True))
     return run._replace(
         state=new,

@@ -8,16 +8,14 @@ from torch import Tensor
 from ..problem import Problem, State
 from ..steps import Sampling, e_step, knot_step, mean_step, precision_step
 from .acceleration import Run, extrapolate, remember
-
-# Quadratic surrogates can disagree about an entry near its threshold. It then stays where it is.
-_MAX_JUMPS = 4
-_MAX_NOISE_ALLOWANCE = 4.0
+from .constants import MAX_JUMPS, MAX_NOISE_ALLOWANCE
 
 
 class Settings(NamedTuple):
     sampling: Sampling
     tolerance: float  # in standard errors
     noise_allowance: float  # Monte Carlo errors that are added to the tolerance
+    least_noise: float  # what counts as that error, however small it is measured to be
     weight_floor: float  # least number of entries that a slab weight stands for
     momentum: bool
 
@@ -34,7 +32,7 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
     """Advance every member of the batch by one iteration."""
     state, factored = extrapolate(problem, run, settings.momentum)
     ahead, errors, knots = state, [], problem.observations.knots
-    sampling = settings.sampling.for_inertia(float(run.inertia.nan_to_num().max()))
+    sampling = settings.sampling._replace(inertia=run.inertia)
     expectations = e_step(problem, state, sampling)
     if knots is not None and not problem.hold_mean:
         state = state._replace(chains=expectations.chains)
@@ -42,13 +40,14 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
         errors.append(error)
         expectations = e_step(problem, state, sampling)
     state = state._replace(chains=expectations.chains)
-    allowance = (settings.noise_allowance * run.watch.noise_share).clamp(max=_MAX_NOISE_ALLOWANCE)
-    tolerance = settings.tolerance + allowance * expectations.noise + _rounding(problem, state)
+    allowance = (settings.noise_allowance * run.watch.noise_share).clamp(max=MAX_NOISE_ALLOWANCE)
+    noise = expectations.noise.clamp(min=0 if state.chains is None else settings.least_noise)
+    tolerance = settings.tolerance + allowance * noise + _rounding(problem, state)
     tolerance = tolerance.to(state.linear.dtype)
 
     residual, jumped, damping = expectations.residual, torch.zeros_like(run.jumps), run.damping
     if not problem.hold_mean:
-        step = mean_step(problem, state, expectations, damping, run.jumps < _MAX_JUMPS, tolerance)
+        step = mean_step(problem, state, expectations, damping, run.jumps < MAX_JUMPS, tolerance)
         state, jumped, damping, error = step.state, step.jumped, step.damping, step.error
         theta, theta_error = problem.coefficient_prior.update_weights(
             state.theta, state.coefficients, settings.weight_floor
@@ -70,13 +69,15 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
 
     error, any_jump = torch.stack(errors).amax(0), jumped.amax((1, 2), keepdim=True).bool()
     progress = Progress(error, tolerance, (error <= tolerance) & ~any_jump)
-    run = run._replace(damping=damping, inertia=run.inertia.maximum(expectations.inertia))
+    inertia = run.inertia.maximum(expectations.inertia)
+    run = run._replace(damping=damping, inertia=inertia, noise=expectations.noise)
     return remember(problem, run, ahead, state, jumped, error), progress
 
 
 def _rounding(problem: Problem, state: State) -> Tensor:
     """The error ``(K, 1, 1)``, in standard errors, that rounding the latent mean leaves."""
     design = problem.design
-    size = design.sum(state.linear.square()) + design.total * state.intercept.square()
+    size = (state.coefficients.square() * design.spread).sum(-1, keepdim=True)
+    size = size.addcmul(design.total, state.intercept.square())
     signal = (size * state.precision.diagonal(0, 1, 2)[..., None]).amax(1, keepdim=True).sqrt()
     return 4 * torch.finfo(size.dtype).eps * signal

@@ -12,18 +12,24 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..problem import Problem, SlabPrior, State, concatenate, repeat, select
+from .constants import CHEAP_EFFECTS
 from .objective import log_spike_and_slab, log_unpenalized
 from .solver import Options, Solution, solve
 
 Point = tuple[int, int]
 _NEIGHBOURS = ((1, 0), (0, 1), (1, 1))
-_CHEAP_EFFECTS = 150  # fewer than this cost no more than the overhead of an iteration
 
 
 class Wavefront(NamedTuple):
     points: list[Point]
     solution: Solution
     log_posterior: Tensor  # (K,)
+
+
+class GridEnd(NamedTuple):
+    last: Solution
+    coefficients: Tensor  # (I, q, p), at the last rung of xi0
+    precisions: Tensor  # (J, q, q), at the last rung of lambda0
 
 
 class _Start(NamedTuple):
@@ -92,10 +98,30 @@ def explore(
             recent.append((group, _Start(solution.state._replace(chains=None), usable)))
 
 
+def solve_grid(
+    problem: Problem,
+    start: State,
+    lambda0: Tensor,
+    xi0: Tensor,
+    options: Options,
+    on_iteration: Callable[[], object],
+) -> GridEnd:
+    """As :func:`explore`, but keep only the grid's far sides. One point needs no comparisons."""
+    if len(lambda0) == len(xi0) == 1:
+        last = solve(_with_spikes(problem, lambda0, xi0), start, options, False, on_iteration)
+        return GridEnd(last, last.state.coefficients, last.state.precision)
+    coefficients, precisions = [], []
+    for points, last, _ in explore(problem, start, lambda0, xi0, options, on_iteration):
+        for k, (i, j) in enumerate(points):
+            coefficients += [last.state.coefficients[k]] * (j == len(xi0) - 1)
+            precisions += [last.state.precision[k]] * (i == len(lambda0) - 1)
+    return GridEnd(last, torch.stack(coefficients), torch.stack(precisions))
+
+
 def _by_workload(pool: State, choice: Tensor) -> list[Tensor]:
     """Group the members by their numbers of effects, since a batch is as slow as its hardest."""
-    load = pool.coefficients.count_nonzero((1, 2))[choice] + _CHEAP_EFFECTS
-    load = load.masked_fill(choice == 0, pool.coefficients[0].numel() + _CHEAP_EFFECTS)
+    load = pool.coefficients.count_nonzero((1, 2))[choice] + CHEAP_EFFECTS
+    load = load.masked_fill(choice == 0, pool.coefficients[0].numel() + CHEAP_EFFECTS)
     grade = (load / load.min()).log2().floor()
     return [(grade == value).nonzero()[:, 0] for value in grade.unique()]
 

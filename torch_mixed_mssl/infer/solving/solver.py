@@ -2,24 +2,29 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...ops import linalg
+from ...ops.shapes import keep_temporaries_mapped
 from ..problem import Problem, State, concatenate, num_chains_for, repeat, select
 from ..steps import SAMPLERS, Sampling
 from .acceleration import Run
+from .constants import (
+    CROWDED,
+    MAX_NOISE_ALLOWANCE,
+    NOISE_ALLOWANCE,
+    NOISE_GOAL,
+    PATIENCE,
+    ROUGH_DRAWS,
+    ROUGH_TOLERANCE,
+)
 from .iteration import Progress, Settings, iterate
 
 HISTORY_FIELDS = ("error", "tolerance", "num_effects", "num_edges")
-# The first pass only has to find the right mode, so it is rough and takes few draws.
-_ROUGH_TOLERANCE, _ROUGH_DRAWS = 0.05, 8
-# Fresh random numbers never let the error settle, so it has to stay within the noise for a while.
-_PATIENCE = 8
-# Effects per row beyond which a small residual variance is the start of a collapse.
-_CROWDED = 0.6
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,7 @@ class Options:
     num_draws: int | None = None
     tolerance: float = 0.005
     max_iterations: int = 1000
+    joint: bool = True
 
     def __post_init__(self) -> None:
         if self.sampler not in SAMPLERS:
@@ -42,21 +48,28 @@ class Options:
         if self.max_iterations < 1:
             raise ValueError(f"max_iterations must be at least 1, got {self.max_iterations}")
 
-    def settings(self, problem: Problem, rough: bool = False) -> Settings:
-        """How to iterate ``problem``, in the first or the final pass."""
+    def settings(
+        self, problem: Problem, rough: bool = False, noise: Tensor | None = None
+    ) -> Settings:
+        """How to iterate ``problem`` in the first pass, or in the final one after its ``noise``."""
         sampler = SAMPLERS[self.sampler]
-        num_draws = self.num_draws or sampler.num_draws
-        num_draws = min(num_draws, max(num_draws // 4, _ROUGH_DRAWS)) if rough else num_draws
+        most = self.num_draws or sampler.num_draws
+        least = min(most, max(most // 4, ROUGH_DRAWS))
+        num_draws = least if rough else most
+        if noise is not None and self.num_draws is None and sampler.replays:
+            wanted = least * (float(noise.nan_to_num().max()) / NOISE_GOAL) ** 2
+            num_draws = math.ceil(min(max(wanted, least), most))
         size = len(problem.observations.latent) * problem.observations.lower.shape[1]
-        num_chains = min(num_chains_for(size), (self.num_draws or sampler.num_draws) // 2 * 2)
+        num_chains = min(num_chains_for(size), num_draws // 2 * 2)
         num_moves = math.ceil(num_draws / num_chains)
         seed = self.seed + problem.design.covariates.shards.rank
         generator = torch.Generator(problem.design.weights.device).manual_seed(seed)
         source = (lambda: generator.manual_seed(seed)) if sampler.replays else (lambda: generator)
         return Settings(
-            Sampling(sampler.kernel, num_chains, num_moves, source),
-            tolerance=max(self.tolerance, _ROUGH_TOLERANCE * rough),
-            noise_allowance=0.1 if sampler.replays else 4.0,
+            Sampling(sampler.kernel, num_chains, num_moves, source, rough),
+            tolerance=max(self.tolerance, ROUGH_TOLERANCE * rough),
+            noise_allowance=NOISE_ALLOWANCE if sampler.replays else MAX_NOISE_ALLOWANCE,
+            least_noise=min(NOISE_GOAL, 8 * self.tolerance) * sampler.replays,
             weight_floor=1.0 if rough else 1e-3,
             momentum=sampler.replays,
         )
@@ -80,12 +93,15 @@ def solve(
 
     With ``rough``, stop after the first pass, which is enough to compare penalties.
     """
+    if not options.joint and not problem.independent:
+        return _solve_in_stages(problem, state, replace(options, joint=True), rough, on_iteration)
+    keep_temporaries_mapped()
     with torch.inference_mode(problem.further is None), torch.no_grad():
         run, records = Run.start(state), []
         budget = torch.full_like(run.age[:, 0, 0], options.max_iterations, dtype=torch.long)
-        patience = 1 if SAMPLERS[options.sampler].replays else _PATIENCE
+        patience = 1 if SAMPLERS[options.sampler].replays else PATIENCE
         for is_rough in (True,) if rough else (True, False):
-            settings = options.settings(problem, is_rough)
+            settings = options.settings(problem, is_rough, None if is_rough else run.noise)
             run, converged, history = _converge(
                 problem, run.resumed(), settings, budget, patience, on_iteration
             )
@@ -93,6 +109,34 @@ def solve(
             records.append(history)
         saturated = _saturated(problem, run.state)
         return Solution(run.state, converged & ~saturated, saturated, torch.cat(records, 1))
+
+
+def _solve_in_stages(
+    problem: Problem,
+    state: State,
+    options: Options,
+    rough: bool,
+    on_iteration: Callable[[], object],
+) -> Solution:
+    """The means with the outcomes taken as independent, and then the precision given the means."""
+    variance = linalg.invert(state.precision).diagonal(0, 1, 2)
+    apart = state._replace(precision=variance.reciprocal().diag_embed(), chains=None)
+    means = solve(
+        problem._replace(precision_prior=None, independent=True),
+        apart,
+        options,
+        rough,
+        on_iteration,
+    )
+    if problem.diagonal_rate is None:
+        return means._replace(state=means.state._replace(precision=state.precision))
+    stretch = (variance * means.state.precision.diagonal(0, 1, 2)).sqrt()[..., None]
+    state = means.state._replace(
+        precision=state.precision * stretch * stretch.mT, chains=state.chains
+    )
+    edges = solve(problem._replace(hold_mean=True), state, options, rough, on_iteration)
+    history = torch.cat([means.history, edges.history], 1)
+    return Solution(edges.state, means.converged & edges.converged, means.saturated, history)
 
 
 def _converge(
@@ -146,7 +190,7 @@ def _saturated(problem: Problem, state: State) -> Tensor:
         return torch.zeros_like(state.theta[:, 0], dtype=torch.bool)
     precision = state.precision.diagonal(0, 1, 2)
     explained = (state.coefficients.square() * design.spread).sum(-1) / design.total[:, 0]
-    crowded = state.coefficients.count_nonzero(-1) > _CROWDED * design.total[:, 0]
+    crowded = state.coefficients.count_nonzero(-1) > CROWDED * design.total[:, 0]
     collapsed = (crowded & (precision * explained > 100)) | (precision * explained > 1e13)
     return (collapsed & (problem.diagonal_rate == 0)).any(1)
 

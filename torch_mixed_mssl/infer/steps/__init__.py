@@ -1,9 +1,10 @@
 """The E step and the CM steps, as pure functions of a problem and a state."""
 
-from .e_step import SAMPLERS, Sampling, e_step, independent_moments
+from .e_step import e_step, independent_moments
 from .knot_step import knot_step
 from .mean_step import mean_step
 from .precision_step import precision_step
+from .sampling import SAMPLERS, Sampling
 
 __all__ = [
     "SAMPLERS",

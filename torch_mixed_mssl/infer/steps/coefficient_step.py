@@ -10,10 +10,7 @@ from ...ops.lasso import largest
 from ...ops.mixture import Mixture
 from ...ops.regression import Regression, update_coefficients
 from ..problem import Problem, State
-
-_MIN_NEWCOMERS = 32
-# The entry threshold is an upper bound, so covariates a little below it are examined as well.
-_SCREENING_MARGIN = 0.9
+from .constants import MIN_NEWCOMERS, SCREENING_MARGIN
 
 
 class CoefficientStep(NamedTuple):
@@ -79,10 +76,10 @@ def coefficient_step(
 def _working_set(coefficients: Tensor, gradient: Tensor, threshold: Tensor) -> Tensor | None:
     """The covariates in use and the likeliest to enter, ``(K, s)``; None stands for all."""
     p = coefficients.shape[-1]
-    if p <= _MIN_NEWCOMERS:
+    if p <= MIN_NEWCOMERS:
         return None
     in_use = coefficients.abs().amax(1) > 0
     urgency = (gradient.abs() / threshold.clamp(min=1e-30)).amax(1).masked_fill(in_use, torch.inf)
-    limit = 2 * in_use.sum(-1) + _MIN_NEWCOMERS
-    size = int(torch.minimum((urgency > _SCREENING_MARGIN).sum(-1), limit).max()) + 4
+    limit = 2 * in_use.sum(-1) + MIN_NEWCOMERS
+    size = int(torch.minimum((urgency > SCREENING_MARGIN).sum(-1), limit).max()) + 4
     return None if size > 0.8 * p else urgency.topk(size, sorted=False).indices

@@ -1,8 +1,5 @@
 """The E step: the mean of each row's latent vector, and their summed covariance."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -10,141 +7,129 @@ from torch import Tensor
 
 from ...ops import linalg, samplers
 from ...ops.normal import StandardInterval
-from ..problem import Problem, State
-
-_BURN_IN, _MAX_BURN_IN = 3, 60  # sweeps for each unit of inertia, and in all
-_HARMLESS_INERTIA = 2.5
-_MAX_MOVES = 12
-_MAX_CORRECTION = 2.0  # in standard deviations
-
-
-@dataclass(frozen=True)
-class Sampler:
-    kernel: samplers.Kernel
-    num_draws: int  # the default
-    replays: bool  # whether every E step reuses the same random numbers
-
-
-SAMPLERS = {
-    "gibbs": Sampler(samplers.gibbs, num_draws=32, replays=True),
-    "liness": Sampler(samplers.liness, num_draws=1024, replays=False),
-}
-
-
-class Sampling(NamedTuple):
-    kernel: samplers.Kernel
-    num_chains: int
-    num_moves: int
-    generator: Callable[[], torch.Generator]
-
-    def for_inertia(self, inertia: float) -> "Sampling":
-        """With enough moves that the loop of all draws is longer than a chain's memory."""
-        needed = math.ceil(min(2 * inertia / self.num_chains, _MAX_MOVES))
-        return self._replace(num_moves=max(self.num_moves, needed))
+from ..problem import Chains, Problem, State
+from .constants import HARMLESS_INERTIA
+from .sampling import Sampling, sample_moments
 
 
 class Expectations(NamedTuple):
     residual: Tensor  # (K, q, n): E[z] less the latent mean
     score: Tensor  # (K, q, n): the gradient of the log likelihood in the latent mean
-    observed_share: Tensor  # (K, q, n): of the information in a latent value; 1 for a point
+    observed_share: Tensor  # (K, q, n), float32: of a latent value's information; 1 for a point
     covariance: Tensor  # (K, q, q): Cov[z | y], averaged over rows
-    inertia: Tensor  # (K, q, 1): about how many sweeps a chain needs to forget; 1 if exact
-    noise: Tensor  # (K, 1, 1): Monte Carlo error of a gradient, in its standard deviations
     widening: Tensor | None  # (K, q, n): d log likelihood / d log width of a bin, if knots need it
-    chains: Tensor | None
-
-    @property
-    def least_damping(self) -> Tensor:
-        """Until slow chains have caught up, the score reacts to a step as EM expects it to."""
-        return 1 - _HARMLESS_INERTIA / self.inertia
+    noise: Tensor  # (K, 1, 1): Monte Carlo error of a gradient, in its standard deviations
+    inertia: Tensor  # (K, q, 1): about how many sweeps a chain needs to forget; 1 if exact
+    least_damping: Tensor  # (K, q, 1): until slow chains catch up, the score reacts as EM expects
+    chains: Chains | None
 
 
 def e_step(problem: Problem, state: State, sampling: Sampling) -> Expectations:
     """Condition on the outcomes that are always points exactly, and sample the others."""
+    if problem.independent:
+        return _independent(problem, state, sampling.rough)
     design, observations = problem.design, problem.observations
     mean, precision, latent = state.mean(problem), state.precision, observations.latent
-    lower, upper = observations.bounds(state.gaps, mean.dtype)
-    residual = torch.where(observations.is_point, lower - mean, 0)
-    covariance, noise = torch.zeros_like(precision), torch.zeros_like(precision[:, :, :1])
-    observed_share, widening, chains = torch.ones_like(residual), None, None
-    inertia = torch.ones_like(noise)
+    (batch, q, _), dtype = mean.shape, mean.dtype
+    residual = observations.point_residuals(mean).index_fill_(1, latent, 0)
+    share, widening, chains = torch.ones_like(mean, dtype=torch.float32), None, None
+    totals, num_moves = precision.new_zeros(batch, q, q + 2), 1  # covariance, noise and inertia
 
     if len(latent):
         rows = precision[:, latent]
         scale = rows[:, :, latent].diagonal(0, 1, 2).sqrt()[..., None]
-        standardized = rows[:, :, latent] / (scale * scale.mT)
-        inverse = linalg.invert(standardized)
-        shift = torch.bmm((inverse @ (rows / -scale) / scale).to(mean.dtype), residual)
-        centre, unit = mean[:, latent] + shift, scale.to(mean.dtype)
-        target = samplers.Target(
-            standardized.to(mean.dtype),
-            (lower[:, latent] - centre) * unit,
-            (upper[:, latent] - centre) * unit,
-            observations.one_sided,
-        )
+        standardized, unit = rows[:, :, latent] / (scale * scale.mT), scale.to(dtype)
+        inverse, shift = linalg.invert(standardized), torch.zeros_like(unit)
+        if len(latent) < q:
+            shift = torch.bmm((inverse @ (rows / -scale) / scale).to(dtype), residual)
+        centre = mean[:, latent].add_(shift)
+        bounds = observations.bounds(state.gaps, dtype)
+        lower, upper = ((bound[:, latent] - centre).mul_(unit) for bound in bounds)
+        target = samplers.Target(standardized, lower, upper, observations.one_sided)
         # Independent coordinates have closed forms. Once chains run they stay, so that the E
         # step does not switch back and forth as an edge comes and goes.
-        if state.chains is None and not standardized.tril(-1).any():
-            score, variance = StandardInterval(*target[1:3], all(target.one_sided)).moments()
+        if state.chains is None and (len(latent) == 1 or not standardized.tril(-1).any()):
+            score, variance = _moments(lower, upper, all(target.one_sided), sampling.rough)
             expected, product = score, variance.addcmul(score, score)
-            spread = (variance * design.weights).sum(-1).double().diag_embed()
+            spread = (variance.to(dtype) @ design.weights.mT)[..., 0].diag_embed()
         else:
-            # Chains stay where they are when the mean moves. Carrying them along would make the
-            # score overreact until they had mixed, and the iteration oscillate.
-            origin, stretch = centre[:, :, None], unit[..., None]
-            start = None if state.chains is None else (state.chains - origin) * stretch
-            sweeps = inverse.diagonal(0, 1, 2)[..., None]
-            inertia = inertia.index_copy(1, latent, sweeps)
-            moments, moved = _sample(target, start, sweeps, design.weights[:, 0], sampling)
-            chains = origin.addcdiv(moved, stretch)
-            score, variance, product = moments.score, moments.variance, moments.product
-            expected, spread = _latent_moments(moments, moved, inverse, design.weights)
-            noise = noise.index_copy(1, latent, moments.noise[..., None].double())
-        residual = residual.index_copy(1, latent, shift.addcdiv(expected, unit))
-        observed_share.index_copy_(1, latent, (1 - variance).clamp(min=1e-12))
-        covariance[:, latent[:, None], latent] = spread / (scale * scale.mT)
+            moments, expected, spread, inertia, num_moves, chains = sample_moments(
+                target, inverse, state.chains, centre, unit, design.weights, sampling
+            )
+            score, variance, product = moments[:3]
+            totals[:, latent, -2:] = torch.cat([moments.noise[..., None], inertia], -1)
+        totals[:, latent[:, None], latent] = spread / (scale * scale.mT)
+        residual.index_copy_(1, latent, shift.addcdiv(expected, unit))
+        share.index_copy_(1, latent, _observed(variance))
         if observations.knots is not None:
-            middle = (target.lower + target.upper) / 2
-            widening = torch.where(middle.isfinite(), 1 + middle * score - product, 0)
-            widening = torch.zeros_like(residual).index_copy(1, latent, widening.clamp(min=0))
+            widening = _widening(mean, latent, lower + upper, score, product)
 
     shards = design.covariates.shards
-    covariance, noise, inertia = shards.sum(torch.cat([covariance, noise, inertia], -1)).split(
-        [len(mean[0]), 1, 1], -1
-    )
-    covariance, noise = (
-        covariance / design.total,
-        (noise / design.total).amax(1, keepdim=True).sqrt(),
-    )
-    score = torch.bmm(precision.to(mean.dtype), residual)
+    covariance, noise, inertia = shards.sum(totals).split([q, 1, 1], -1)
+    inertia = (inertia / shards.size).clamp(min=1)
     return Expectations(
-        residual, score, observed_share, covariance, inertia / shards.size, noise, widening, chains
+        residual,
+        torch.bmm(precision.to(dtype), residual),
+        share,
+        covariance / design.total,
+        widening,
+        (noise / design.total).amax(1, keepdim=True).sqrt(),
+        inertia,
+        1 - HARMLESS_INERTIA * num_moves / inertia,
+        chains,
     )
 
 
-def independent_moments(problem: Problem, state: State, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """Mean and variance ``(K, q, n)`` of each latent residual over its ``scale``, without edges."""
-    mean = state.mean(problem)
-    lower, upper = problem.observations.bounds(state.gaps, mean.dtype)
-    scale = scale.to(mean.dtype)
-    return StandardInterval((lower - mean) / scale, (upper - mean) / scale).moments()
+def _independent(problem: Problem, state: State, rough: bool) -> Expectations:
+    """Without edges each outcome has closed forms, and only its intervals need any work."""
+    design, observations = problem.design, problem.observations
+    mean, bounded, widening = state.mean(problem), observations.bounded, None
+    precision = state.precision.diagonal(0, 1, 2)[..., None]
+    weight, everywhere = precision.to(mean.dtype), len(bounded) == mean.shape[1]
+    if not everywhere:
+        residual = observations.point_residuals(mean)
+        share = _observed(1 - observations.is_point).repeat(len(mean), 1, 1)
+    if len(bounded):
+        own = slice(None) if everywhere else bounded
+        centre, unit = mean[:, own], weight[:, own].sqrt()
+        bounds = observations.bounds(state.gaps, mean.dtype)
+        lower, upper = ((bound[:, own] - centre).mul_(unit) for bound in bounds)
+        score, variance = _moments(lower, upper, observations.only_half_lines, rough)
+        if everywhere:
+            residual, share = score / unit, _observed(variance)
+        else:
+            residual[:, own], share[:, own] = score / unit, _observed(variance)
+        if observations.knots is not None:
+            widening = _widening(mean, bounded, lower + upper, score, variance + score.square())
+    missing = (1 - design.sum(share.to(mean.dtype)) / design.total).clamp(min=0) / precision
+    zeros = torch.zeros_like(precision)
+    return Expectations(
+        *(residual, residual * weight, share, missing[..., 0].diag_embed(), widening),
+        *(zeros[:, :1], zeros + 1, zeros, None),
+    )
 
 
-def _latent_moments(
-    moments: samplers.ScoreMoments, chains: Tensor, covariance: Tensor, weights: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Each row's mean ``(K, m, n)`` and their summed covariance, from the moments of the score.
+def independent_moments(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
+    """Mean and observed share ``(K, q, n)`` of each latent residual, for a diagonal precision."""
+    expectations = _independent(problem, state, rough=True)
+    return expectations.residual, expectations.observed_share.to(expectations.residual.dtype)
 
-    Chains that have not caught up with the target give scores that are far out, which the
-    covariance would magnify. So means stay near the chains, and variances are not negative.
-    """
-    mean = torch.bmm(covariance.to(chains.dtype), moments.score)
-    spread = covariance @ moments.cross.double() - (mean * weights) @ mean.mT
-    values, vectors = torch.linalg.eigh((spread + spread.mT).nan_to_num() / 2)
-    drawn = chains.mean(2)
-    reach = _MAX_CORRECTION * covariance.diagonal(0, 1, 2).sqrt()[..., None].to(chains.dtype)
-    mean = drawn + (mean - drawn).clamp(-reach, reach)
-    return mean, (vectors * values.clamp(min=0)[:, None]) @ vectors.mT
+
+def _moments(lower: Tensor, upper: Tensor, one_sided: bool, rough: bool) -> tuple[Tensor, Tensor]:
+    lower, upper = (lower.float(), upper.float()) if rough else (lower, upper)
+    return StandardInterval(lower, upper, one_sided).moments()
+
+
+def _observed(variance: Tensor) -> Tensor:
+    return (1 - variance).clamp_(min=1e-12).float()
+
+
+def _widening(
+    like: Tensor, outcomes: Tensor, ends: Tensor, score: Tensor, product: Tensor
+) -> Tensor:
+    """From the sum of each bin's two ``ends``, E[score] and E[score * value]."""
+    widening = torch.where(ends.isfinite(), 1 + ends / 2 * score - product, 0).clamp(min=0)
+    return torch.zeros_like(like).index_copy_(1, outcomes, widening)
 
 
 def discount(complete: Tensor, missing: Tensor, damping: Tensor) -> Tensor:
@@ -154,20 +139,3 @@ def discount(complete: Tensor, missing: Tensor, damping: Tensor) -> Tensor:
     # Monte Carlo error can overstate what is missing.
     valid = torch.linalg.cholesky_ex(observed - complete * 0.005).info == 0
     return torch.where(valid[:, None, None], observed, complete)
-
-
-def _sample(
-    target: samplers.Target,
-    chains: Tensor | None,
-    inertia: Tensor,
-    weights: Tensor,
-    sampling: Sampling,
-) -> tuple[samplers.ScoreMoments, Tensor]:
-    if chains is None:
-        chains = torch.zeros_like(target.lower).clamp(target.lower, target.upper)
-        chains = chains[:, :, None].expand(-1, -1, sampling.num_chains, -1)
-        for _ in range(min(int(_BURN_IN * inertia.max()) + 1, _MAX_BURN_IN)):
-            chains = samplers.gibbs(chains, target, sampling.generator()).chains
-    return samplers.estimate_moments(
-        sampling.kernel, chains, target, weights, sampling.num_moves, sampling.generator()
-    )

@@ -5,8 +5,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from ..problem import Design, FurtherSites, Problem, State, select
-
-_MAX_STEPS = 25
+from .constants import MAX_LBFGS_STEPS
 
 
 def gradient_step(
@@ -54,7 +53,7 @@ def _maximize(
         return losses[-1]
 
     optimizer = torch.optim.LBFGS(
-        sites.leaves, max_iter=_MAX_STEPS, tolerance_change=1e-8, line_search_fn="strong_wolfe"
+        sites.leaves, max_iter=MAX_LBFGS_STEPS, tolerance_change=1e-8, line_search_fn="strong_wolfe"
     )
     optimizer.step(closure)
     optimizer.zero_grad()

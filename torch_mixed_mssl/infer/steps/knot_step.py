@@ -11,9 +11,8 @@ from torch import Tensor
 from ...ops import linalg
 from ...ops.lasso import largest
 from ..problem import Knots, Problem, State
+from .constants import MAX_KNOT_MOVE
 from .e_step import Expectations
-
-_MAX_RELATIVE_MOVE = 0.6
 
 
 def knot_step(
@@ -58,7 +57,7 @@ def knot_step(
     step = linalg.solve(hessian, (gradient * moves)[..., None])[..., 0]
     error = largest((step * gradient).sum(-1, keepdim=True)).sqrt()
     relative = torch.cat([step[..., :-2] / gaps, step[..., -1:]], -1).abs().amax(-1, keepdim=True)
-    step = step / (relative / _MAX_RELATIVE_MOVE).clamp(min=1)
+    step = step / (relative / MAX_KNOT_MOVE).clamp(min=1)
 
     by_outcome = state.intercept.new_zeros(*state.intercept.shape[:2], 2)
     shift, stretch = by_outcome.index_copy(1, outcomes, step[..., -2:].to(by_outcome)).split(1, -1)

@@ -13,14 +13,9 @@ from torch import Tensor
 
 from ..problem import Problem, State
 from .coefficient_step import coefficient_step
+from .constants import DAMPING_DECAY, MAX_ATTEMPTS, MAX_OVERSHOOT, MIN_DAMPING
 from .e_step import Expectations, discount
 from .gradient_step import gradient_step
-
-_MIN_DAMPING = 0.02
-_DAMPING_DECAY = 0.85
-_MAX_ATTEMPTS = 3
-# A step is taken again if the true curvature along it is this many times that of the surrogate.
-_MAX_OVERSHOOT = 1.5
 
 
 class MeanStep(NamedTuple):
@@ -43,25 +38,27 @@ def mean_step(
     """Update any further sites, then the coefficients and the intercept."""
     precision, mean = state.precision, state.mean(problem)
     missing = precision @ expectations.covariance @ precision
-    lost = missing.diagonal(0, 1, 2)[..., None]
+    lost = missing.diagonal(0, 1, 2)[..., None].clamp(min=0)
     observed = (precision.diagonal(0, 1, 2)[..., None] - lost).clamp(min=0)
-    damping = damping.maximum(expectations.least_damping).clamp(min=_MIN_DAMPING)
-    for _ in range(_MAX_ATTEMPTS):
+    damping = damping.maximum(expectations.least_damping).clamp(min=MIN_DAMPING)
+    for _ in range(MAX_ATTEMPTS):
         information = discount(precision, missing, damping)
         updated, score, error = state, expectations.score, torch.zeros_like(tolerance)
         if problem.further is not None:
             updated, error = gradient_step(problem, problem.further, state, score, information)
             score = score - information.to(score.dtype) @ (updated.mean(problem) - mean)
         step = coefficient_step(problem, updated, score, information, may_jump, tolerance)
-        move = step.state.mean(problem) - mean
+        move = step.state.mean(problem).sub_(mean)
+        if len(problem.observations.latent) == 0:  # the surrogate is then exact
+            break
 
         met = observed * _relative_curvature(problem, expectations, move, precision)
         needed = ((1.1 * met - observed) / lost).nan_to_num(0.0).clamp(max=1)
-        overshot = (met > _MAX_OVERSHOOT * information.diagonal(0, 1, 2)[..., None]) & (damping < 1)
+        overshot = (met > MAX_OVERSHOOT * information.diagonal(0, 1, 2)[..., None]) & (damping < 1)
         damping = torch.maximum(damping, needed)
         if not overshot.any():
             break
-    damping = _DAMPING_DECAY * damping
+    damping = DAMPING_DECAY * damping
     return MeanStep(step.state, move, information, damping, step.jumped, error.maximum(step.error))
 
 
@@ -69,10 +66,11 @@ def _relative_curvature(
     problem: Problem, expectations: Expectations, move: Tensor, precision: Tensor
 ) -> Tensor:
     """The information in the rows that ``move`` bears on, over the average: ``(K, q, 1)``."""
-    design, share = problem.design, expectations.observed_share
+    design, share, move = problem.design, expectations.observed_share, move.float()
     # A row that is pushed towards its bound becomes more informative on the way.
-    scale = precision.diagonal(0, 1, 2)[..., None].sqrt().to(move.dtype)
-    approach = (-move * expectations.score.sign() * scale).clamp(0, 30)
-    reached, size = (share * approach.exp()).clamp(max=1), move.square()
-    ratio = design.sum(reached * size) / design.sum(size) * design.total / design.sum(share)
-    return ratio.nan_to_num(1.0)
+    scale = precision.diagonal(0, 1, 2)[..., None].sqrt().float()
+    move = move * -scale
+    reached = expectations.score.float().sign().mul_(move).clamp_(0, 30).exp_().mul_(share)
+    size = move.square_()
+    along = design.sum(reached.clamp_(max=1).mul_(size)) / design.sum(size)
+    return (along * design.total / design.sum(share)).nan_to_num(1.0)

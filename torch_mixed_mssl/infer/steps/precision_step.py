@@ -1,22 +1,17 @@
 """The CM step for the precision matrix: a graphical lasso on the expected residuals.
 
 Two binary outcomes may hold a hundredth of the information that EM's curvature assumes. So where
-latent values are missing, a step with the observed curvature is tried first.
+latent values are missing, it is one step with the observed curvature.
 """
 
 import torch
 from torch import Tensor
 
 from ...ops.glasso import Factored, graphical_lasso, scoring_step
-from ...ops.lasso import largest
+from ...ops.lasso import REDUCTION, largest
 from ..problem import Problem
+from .constants import MAX_NEWTON_STEPS
 from .e_step import Expectations, discount
-
-# Share of its initial error that a solve leaves. The next E step moves its target anyway.
-_REDUCTION = 0.2
-_MAX_NEWTON_STEPS = 12
-# Persistent chains can only follow a precision that changes gradually.
-_MAX_STEPS_WITH_LATENT = 2
 
 
 def precision_step(
@@ -55,18 +50,15 @@ def precision_step(
     else:
         penalty = problem.precision_prior.mixture(eta).penalty(current.precision) / total
         scatter, penalty = (scatter + scatter.mT) / 2, penalty + penalty.mT
-        scored = None
-        if expectations.covariance.any():
+        if len(problem.observations.latent):
             spread = _observed_spread(problem, current, expectations, damping)
-            scored, error = scoring_step(scatter, penalty, current, unit_variance, spread)
-        if scored is None or not scored.valid.all():
-            max_steps = _MAX_NEWTON_STEPS if scored is None else _MAX_STEPS_WITH_LATENT
+            updated, error = scoring_step(scatter, penalty, current, unit_variance, spread)
+        else:
             target = 0.3 * tolerance / total.sqrt()
-            solved, error = graphical_lasso(
-                scatter, penalty, current, unit_variance, target, _REDUCTION, max_steps
+            updated, error = graphical_lasso(
+                scatter, penalty, current, unit_variance, target, REDUCTION, MAX_NEWTON_STEPS
             )
-            scored = solved if scored is None else scored.otherwise(solved)
-        precision = scored.precision
+        precision = updated.precision
     return precision, (error * (total / 2).sqrt()).to(tolerance.dtype)
 
 

@@ -1,6 +1,7 @@
 """Choose the penalties of any program: folds, ladders, and the choice of a rung."""
 
-from .folds import Folds, make_splits
-from .tuner import Rates, Request, Tuner, Tuning
+from .chosen import TuningPath
+from .request import Request
+from .tuner import tune
 
-__all__ = ["Folds", "Rates", "Request", "Tuner", "Tuning", "make_splits"]
+__all__ = ["Request", "TuningPath", "tune"]

@@ -1,89 +1,124 @@
 """Cross-validation folds, as row weights for one batch of fits."""
 
+import math
 import numbers
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn.model_selection import GroupKFold, KFold, check_cv
 from torch import Tensor
 
-_NUM_FOLDS = 5
-# By default, no more folds are fitted once this many rows have been held out.
-_ENOUGH_ROWS = 5_000
+from ..problem import Design, Shards
+from .constants import ENOUGH_ROWS, NUM_FOLDS
+
+Split = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Folds:
     """Member 0 of the batch has all rows, and each other member the training rows of one fold.
 
+    Without splits there is only member 0, and its own rows stand in for held-out ones.
+
     Attributes:
         weights: ``(1 + folds, n)``.
         members, rows, held_weights: ``(H,)``, one entry for each row that a member holds out.
+        num_rows, num_held: The sums of the weights of all rows, and of those entries.
     """
 
     weights: Tensor
     members: Tensor
     rows: Tensor
     held_weights: Tensor
+    num_rows: float
+    num_held: float
+    shards: Shards
 
     @classmethod
-    def of(cls, splits: list[tuple[np.ndarray, np.ndarray]], weights: Tensor) -> "Folds":
-        counts = [np.bincount(train, minlength=len(weights)) for train, _ in splits]
-        shares = weights.new_tensor(np.stack([np.ones(len(weights)), *counts]))
-        held = [
-            (member, row) for member, (_, test) in enumerate(splits, 1) for row in test.tolist()
-        ]
-        members, rows = (
-            torch.tensor(held, dtype=torch.long, device=weights.device).reshape(-1, 2).mT
+    def of(cls, splits: list[Split], design: Design) -> "Folds":
+        weights, shards = design.weights[0, 0], design.covariates.shards
+        n = len(weights)
+        shares = np.stack([np.ones(n), *(np.bincount(train, minlength=n) for train, _ in splits)])
+        held = [np.zeros(0, int), *(test for _, test in splits)] if splits else [np.arange(n)]
+        members = np.repeat(np.arange(len(held)), [len(rows) for rows in held])
+        owners, rows = (
+            torch.as_tensor(x, device=weights.device) for x in (members, np.concatenate(held))
         )
-        return cls(shares * weights, members, rows, weights[rows].double())
+        training, held_weights = weights.new_tensor(shares) * weights, weights[rows].double()
+        num_held = float(shards.sum(held_weights.sum()))
+        if not (num_held > 0 and (shards.sum(training.sum(1)) > 0).all()):
+            raise ValueError("cv must leave rows with weight both to train on and to hold out")
+        return cls(training, owners, rows, held_weights, float(design.total), num_held, shards)
 
     def held_out(self, values: Tensor) -> Tensor:
         """From ``(K or 1, q, n)``, the ``(q, H)`` entries that their member did not train on."""
-        return values.expand(len(self.weights), -1, -1)[self.members, :, self.rows].mT
+        members, q, n = self.members, *values.shape[1:]
+        return values.expand(len(self.weights), q, n).transpose(0, 1)[:, members, self.rows]
 
-    def total(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The weighted sum of ``(..., H)`` over held-out rows, and its standard error."""
-        weights, values = self.held_weights, values.double()
-        total = values @ weights
-        spread = (values - total[..., None] / weights.sum()).square() @ weights
-        # A splitter that holds a row out several times has not seen more data for it.
-        repeats = (weights.sum() / self.weights[0].sum()).clamp(min=1)
-        return total / repeats, (spread / repeats).sqrt()
+    def holding(self, num_rows: float) -> "Folds":
+        """Only as many of the first folds as it takes to hold out about this many rows."""
+        num_folds = len(self.weights) - 1
+        size = 1 + min(math.ceil(num_rows / self.num_held * num_folds), num_folds)
+        members, rows, weights = (
+            part[self.members < size] for part in (self.members, self.rows, self.held_weights)
+        )
+        num_held = float(self.shards.sum(weights.sum()))
+        return Folds(
+            self.weights[:size], members, rows, weights, self.num_rows, num_held, self.shards
+        )
+
+    def total(self, values: Tensor) -> Tensor:
+        """The weighted sum of ``(..., H)`` over held-out rows."""
+        return self._sum(values) / self._repeats
+
+    def error(self, values: Tensor) -> Tensor:
+        """The standard error of that sum."""
+        centred = values - self._sum(values)[..., None] / self.num_held
+        return (self._sum(centred.square()) / self._repeats).sqrt()
+
+    @property
+    def _repeats(self) -> float:
+        """A splitter that holds a row out several times has not seen more data for it."""
+        return max(self.num_held / self.num_rows, 1)
+
+    def _sum(self, values: Tensor) -> Tensor:
+        return self.shards.sum(values.double() @ self.held_weights)
 
 
-def make_splits(
-    cv: Any, groups: np.ndarray | None, outcomes: np.ndarray, kept: np.ndarray, seed: int
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Training and held-out indices among the ``kept`` rows, whose outcomes are ``(n, q)``."""
-    if cv is None:
-        splits = make_splits(_NUM_FOLDS, groups, outcomes, kept, seed)
-        held_out = np.cumsum([len(test) for _, test in splits])
-        return splits[: held_out.searchsorted(_ENOUGH_ROWS) + 1]
-    if isinstance(cv, numbers.Integral):
-        if cv < 2:
-            raise ValueError(f"cv must be at least 2, got {cv}")
-        if groups is None:
-            return list(
-                KFold(min(int(cv), len(outcomes)), shuffle=True, random_state=seed).split(outcomes)
-            )
-        splitter = GroupKFold(min(int(cv), max(len(set(groups[kept].tolist())), 2)))
-        return list(splitter.split(outcomes, groups=groups[kept]))
-
-    # The user's splitter sees every row, so that the indices it was built with still hold.
-    target = np.full((len(kept), outcomes.shape[1]), -1.0)
-    target[kept] = np.nan_to_num(outcomes, nan=-1)
-    splitter = check_cv(cv)
-    # Stratifying splitters take one column: they get the outcome with the fewest distinct values.
-    strata = min(target.T, key=lambda column: len(np.unique(column)))
-    place = kept.cumsum() - 1
-    splits = [
-        (place[train][kept[train]], place[test][kept[test]])
-        for train, test in splitter.split(target, strata, groups)
-    ]
-    splits = [(train, test) for train, test in splits if len(train) and len(test)]
-    if not splits:
-        raise ValueError("cv gave no split with both training and held-out rows")
+def read_splits(cv: Any, design: Design, seed: int) -> list[Split]:
+    """Training and held-out indices among this process's rows, from ``MCECM.tune``'s ``cv``."""
+    n, shards = design.weights.shape[-1], design.covariates.shards
+    if cv is None or isinstance(cv, numbers.Integral):
+        return _random_splits(cv, shards.gather(n), shards.rank, seed)
+    with shards.failing_together():
+        try:
+            pairs = cv.split(np.empty((n, 0))) if hasattr(cv, "split") else cv
+            splits = [(_indices(train, n), _indices(test, n)) for train, test in pairs]
+        except (TypeError, ValueError, IndexError) as error:
+            raise ValueError(
+                "cv must be a number of folds, a splitter, or pairs of training and held-out "
+                f"indices among the {n} rows: {error}"
+            ) from None
+    counts = shards.gather(len(splits))
+    if min(counts) == 0 or len(set(counts)) > 1:
+        raise ValueError(f"cv must give at least one split, and as many on each rank; got {counts}")
     return splits
+
+
+def _random_splits(cv: Any, sizes: list[int], rank: int, seed: int) -> list[Split]:
+    """The same folds however the rows are spread over processes."""
+    if cv is not None and cv < 2:
+        raise ValueError(f"cv must be at least 2, got {cv}")
+    order = np.random.RandomState(seed % 2**32).permutation(sum(sizes))
+    parts = np.array_split(order, min(cv or NUM_FOLDS, len(order)))
+    if cv is None:
+        parts = parts[: np.cumsum([len(part) for part in parts]).searchsorted(ENOUGH_ROWS) + 1]
+    own = sum(sizes[:rank]) + np.arange(sizes[rank])
+    masks = (np.isin(own, part) for part in parts)
+    return [(np.flatnonzero(~held), np.flatnonzero(held)) for held in masks]
+
+
+def _indices(rows: Any, n: int) -> np.ndarray:
+    rows = np.asarray(rows.cpu() if isinstance(rows, Tensor) else rows)
+    return np.arange(n)[rows if rows.size else []]

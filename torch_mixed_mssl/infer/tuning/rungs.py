@@ -1,42 +1,168 @@
-"""The fits along a ladder of penalties, from which each outcome takes its own."""
+"""One rung: all folds fitted at once, with independent outcomes whose residual scales are held."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..problem import Knots, State
+from ...ops.normal import StandardInterval, log_score
+from ..problem import Problem, State, first
+from ..solving import Options, solve
+from ..steps import independent_moments
+from .constants import ENOUGH_ROWS, LASSO_SLAB, SETTLED
+from .folds import Folds
+from .request import Pattern
 
 
 class Rung(NamedTuple):
-    """One fit of every member, in standardised units."""
+    """A fit of every member. Rates are those of a standardised covariate."""
 
-    state: State  # without its tensors over rows
+    state: State  # without its linear part, which is as large as the data
     spike_rate: Tensor  # (K, q, 1)
     slab_rate: Tensor  # (K, q, 1)
-    scale: Tensor  # (q, 1): the residual standard deviation that the fit assumed
-    noise: Tensor  # (q, 1): the one that it left
+    scale: Tensor  # (K, q, 1): the residual standard deviation that the fit assumed
+    noise: Tensor  # (K, q, 1): the one that it left on held-out rows
+    scores: Tensor  # (q, H): their log likelihoods
+
+    @property
+    def next_scale(self) -> Tensor:
+        """The scale only falls along a ladder, or a rung that lost effects would lose more."""
+        return self.scale.minimum(self.noise)
 
 
-def combine(rungs: Sequence[Rung], selected: Tensor, knots: Knots | None) -> Rung:
-    """Each outcome from the rung that ``selected`` ``(q,)`` names, and the rest from the last."""
+@dataclass(frozen=True)
+class Search:
+    """What all rungs share.
 
-    def chosen(by_rung: list[Tensor], selected: Tensor = selected) -> Tensor:
-        outcomes = torch.arange(len(selected), device=selected.device)
-        return torch.stack(by_rung, -3)[..., selected, outcomes, :]
+    Attributes:
+        problem, start: A member for each row of ``folds.weights``, with the precision held.
+        lambda1, unit: The slab's rate, on outcomes over ``unit`` ``(q, 1)``. None is their noise.
+        marginal_scale: ``(q, 1)``, each outcome's latent standard deviation without covariates.
+        has_free_scale: ``(q, 1)`` mask of the outcomes whose residual scale is estimated.
+    """
 
-    states = [rung.state for rung in rungs]
-    gaps = [state.gaps for state in states if state.gaps is not None]
-    state = states[-1]._replace(
-        coefficients=chosen([state.coefficients for state in states]),
-        intercept=chosen([state.intercept for state in states]),
-        gaps=None if knots is None else chosen(gaps, selected[knots.outcomes]),
-    )
-    return Rung(
-        state,
-        chosen([rung.spike_rate for rung in rungs]),
-        chosen([rung.slab_rate for rung in rungs]),
-        chosen([rung.scale for rung in rungs]),
-        chosen([rung.noise for rung in rungs]),
-    )
+    problem: Problem
+    start: State
+    folds: Folds
+    options: Options
+    on_iteration: Callable[[], object]
+    pattern: Pattern
+    lambda1: float
+    unit: Tensor | None
+    marginal_scale: Tensor
+    has_free_scale: Tensor
+
+    @property
+    def least_noise(self) -> Tensor:
+        """``(q, 1)``. Below it, rounding in the data's dtype would pass for signal."""
+        return torch.finfo(self.start.linear.dtype).eps ** 0.4 * self.marginal_scale
+
+    def narrowed(self) -> "Search":
+        """With just the folds that a choice needs which all outcomes share."""
+        folds = self.folds.holding(ENOUGH_ROWS / len(self.marginal_scale))
+        problem, start = first(self.problem, len(folds.weights)), first(self.start, len(folds.weights))
+        return replace(self, problem=problem, start=start, folds=folds)
+
+    def solve(self, problem: Problem, state: State) -> State:
+        return solve(problem, state, self.options, True, self.on_iteration).state
+
+    def slab_rate(self, noise: Tensor) -> Tensor:
+        """``lambda1`` in the program's units, ``(K, q, 1)``."""
+        return self.lambda1 / (noise if self.unit is None else self.unit.expand_as(noise))
+
+    def restore(self, state: State, scale: Tensor) -> State:
+        """A rung's state made whole, with the residual standard deviations ``scale``."""
+        linear = self.problem.design.predict(state.coefficients)
+        return state._replace(linear=linear, precision=scale[..., 0].pow(-2).diag_embed())
+
+    def at_rates(self, spike_rate: Tensor, slab_rate: Tensor) -> Problem:
+        """The problem under rates ``(K or 1, q, 1)`` for standardised covariates."""
+        rates = self.pattern.rates(spike_rate, slab_rate)
+        prior = self.problem.coefficient_prior.with_rates(*rates)
+        return self.problem._replace(coefficient_prior=prior)
+
+    def fit(self, start: State, scale: Tensor, spike_rate: Tensor, lasso: bool = False) -> Rung:
+        """Fit at a spike rate ``(K, q, 1)``, with the slab's at ``lambda1`` unless ``lasso``."""
+        slab_rate = self.slab_rate(scale)
+        spike_rate = spike_rate.maximum(slab_rate / LASSO_SLAB)
+        slab_rate = LASSO_SLAB * spike_rate if lasso else slab_rate
+        state = self.solve(self.at_rates(spike_rate, slab_rate), self.restore(start, scale))
+        residuals = self.held_out_residuals(state)
+        noise, kept = self._noise(*residuals, scale), state._replace(linear=state.intercept)
+        scores = log_score(*residuals, self._by_row(noise)).float()
+        return Rung(kept, spike_rate, slab_rate, scale, noise, scores)
+
+    def settle(
+        self,
+        start: State,
+        scale: Tensor,
+        threshold: Tensor,
+        lasso: bool = False,
+        settled: float = SETTLED,
+    ) -> Rung:
+        """Fit at the rate ``threshold / scale``, and again while the scale falls."""
+        rung = self.fit(start, scale, threshold / scale, lasso)
+        while (rung.noise < settled * rung.scale).any():
+            rung = self.fit(rung.state, rung.next_scale, threshold / rung.next_scale, lasso)
+        return rung
+
+    def fit_without_covariates(self) -> tuple[Rung, Tensor]:
+        """The fit with only unpenalised covariates, and the score's spread ``(K, q, 1)`` there."""
+        start, scale = self.start, self.marginal_scale.expand_as(self.start.intercept)
+        rung = self.fit(start, scale, 1e12 / scale, lasso=True)
+        rung = rung._replace(state=rung.state._replace(theta=torch.full_like(start.theta, 1e-12)))
+        observed = self.second_moments(self.restore(rung.state, rung.noise))[1]
+        return rung, (self.problem.design.total * observed).sqrt()
+
+    def second_moments(self, state: State) -> tuple[Tensor, Tensor]:
+        """Training means ``(K, q, 1)`` of the squared residual, and of the share observed."""
+        design, variance = self.problem.design, 1 / state.precision.diagonal(0, 1, 2)[..., None]
+        residual, share = independent_moments(self.problem, state)
+        observed = (design.sum(share) / design.total).double()
+        return design.sum(residual.square()) / design.total + (1 - observed) * variance, observed
+
+    def scores(self, state: State, noise: Tensor) -> Tensor:
+        """Each held-out value's own log likelihood ``(q, H)``, whatever the other outcomes are."""
+        return log_score(*self.held_out_residuals(state), self._by_row(noise))
+
+    def combine(self, rungs: Sequence[Rung], selected: Tensor) -> Rung:
+        """Each outcome from the rung that ``selected`` ``(q,)`` names; the rest from the last."""
+
+        def chosen(by_rung: Sequence[Tensor], selected: Tensor = selected) -> Tensor:
+            outcomes = torch.arange(len(selected), device=selected.device)
+            return torch.stack(list(by_rung), -3)[..., selected, outcomes, :]
+
+        states, *fields = zip(*rungs, strict=True)
+        knots = self.problem.observations.knots
+        state = states[-1]._replace(
+            coefficients=chosen([state.coefficients for state in states]),
+            intercept=chosen([state.intercept for state in states]),
+            gaps=knots and chosen([state.gaps for state in states], selected[knots.outcomes]),
+        )
+        return Rung(state, *map(chosen, fields))
+
+    def held_out_residuals(self, state: State) -> tuple[Tensor, Tensor]:
+        """Lower and upper bounds ``(q, H)``."""
+        bounds = self.problem.observations.bounds(state.gaps, torch.float64)
+        lower, upper, mean = map(self.folds.held_out, (*bounds, state.mean(self.problem)))
+        return lower - mean, upper - mean
+
+    def _by_row(self, scale: Tensor) -> Tensor:
+        """``(K, q, 1) -> (q, H)``, from the member that holds each row out."""
+        return scale[self.folds.members, :, 0].mT
+
+    def _noise(self, lower: Tensor, upper: Tensor, scale: Tensor) -> Tensor:
+        """The multiple of ``scale`` that fits the held-out residuals, by EM steps."""
+        free = self.has_free_scale
+        if not free.any():
+            return scale
+        seen, bounded = lower.isfinite() | upper.isfinite(), self.problem.observations.bounded
+        for _ in range(3 if free[bounded].any() else 1):
+            by_row = self._by_row(scale)
+            mean, variance = StandardInterval(lower / by_row, upper / by_row).moments()
+            ratio = self.folds.total(variance.addcmul(mean, mean) * seen) / self.folds.total(seen)
+            growth = ratio.nan_to_num(1.0).sqrt()[:, None].maximum(self.least_noise / scale[0])
+            scale = scale * growth.where(free, 1)
+        return scale

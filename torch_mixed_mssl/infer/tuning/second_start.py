@@ -4,55 +4,57 @@ With few rows for each effect, what a lasso cannot explain passes for noise, and
 true effects on its way up. Message passing can find the sparse mode directly.
 """
 
-from typing import NamedTuple
+import math
 
 import torch
 from torch import Tensor
 
 from ...ops.message_passing import estimate_sparse
-from ..problem import Problem, State
+from ..problem import State
 from ..steps import independent_moments
-from .rungs import Rung
-
-_LEAST_ROWS = 20
-# The share of a latent variance that a start may explain, where the noise sets its scale.
-_MAX_EXPLAINED = 0.9
+from .constants import SECOND_START_ENTRIES, SECOND_START_RANK
+from .rungs import Rung, Search
 
 
-class Start(NamedTuple):
-    state: State
-    scale: Tensor  # (K, q, 1): the residual standard deviation that each member expects
-
-
-def second_start(problem: Problem, current: Start, empty: Rung, wanted: Tensor) -> Start | None:
-    """``current``, with new values for the ``wanted`` outcomes ``(q,)`` in every member.
+def second_start(
+    search: Search, last: Rung, empty: Rung, wanted: Tensor
+) -> tuple[State, Tensor] | None:
+    """The state and scale of ``last``, with new values for the ``wanted`` outcomes ``(q,)``.
 
     Each member sees only its own rows, so held-out rows can judge the result. ``empty`` is the fit
     without penalised covariates. None means that all the rows together suggest no new effect.
     """
-    design, state = problem.design, current.state
-    targets, seen = _latent_residuals(problem, empty, state.offset)
-    X = design.covariates.columns.mT.float()  # enough for a start, at half the time and memory
+    problem, state = search.problem, last.state
+    design, shards = problem.design, problem.design.covariates.shards
+    sizes = design.covariates.num_rows, state.coefficients.shape[-1]
+    if min(sizes) > SECOND_START_RANK or math.prod(sizes) > SECOND_START_ENTRIES:
+        return None
+    targets, seen = _latent_residuals(search, empty)
+    # float32 is enough for a start, at half the time and memory.
+    unit = (design.spread[0] / design.total[0]).sqrt().where(design.varies[0] > 0, 1)
+    X = design.covariates.columns.to_dense().float() / unit.mT.float()
+    # A second start is for few rows, so every process can hold them all.
+    X, targets, seen, all_weights = map(shards.join, (X, targets, seen, design.weights[:, 0]))
     slopes, level = torch.zeros_like(state.coefficients), torch.zeros_like(state.intercept)
     error = torch.full_like(level, torch.nan)
-    for member, weights in enumerate(design.weights[:, 0]):
+    for member, weights in enumerate(all_weights):
         for rows in seen[wanted].unique(dim=0):
-            if (weights * rows).count_nonzero() >= _LEAST_ROWS:
+            if (weights * rows).count_nonzero() >= 20:  # or variances cannot be told apart
                 at = member, wanted & (seen == rows).all(1)
-                estimate = estimate_sparse(X, targets[at].float(), (weights * rows).float())
+                estimate = estimate_sparse(X.mT, targets[at].float(), (weights * rows).float())
                 slopes[at], level[at], error[at] = (part.to(level) for part in estimate)
         if member == 0:
             new = (slopes[0].abs() > 0) & (state.coefficients[0] == 0)
             if not (wanted := wanted & new.any(1)).any():
                 return None
 
+    slopes, level, error = (x * empty.noise.to(x) for x in (slopes / unit, level, error))
     usable = wanted[:, None] & (level + error).isfinite() & (error > 0)
-    slopes, stretch = slopes.where(usable, 0) * design.varies, torch.ones_like(level)
-    if (unit_variance := problem.observations.unit_variance) is not None:
-        # Those targets had variance 1 in all, and it is their residuals that must have it.
-        explained = design.sum(design.predict(slopes).square()) / design.total
-        stretch = (1 - explained.clamp(max=_MAX_EXPLAINED) * unit_variance[:, None]).rsqrt()
-        error = error.masked_fill(unit_variance[:, None], 1)
+    slopes, is_held = slopes.where(usable, 0) * design.varies, ~search.has_free_scale
+    # Where the scale is held, the targets had it in all, and it is their residuals that must.
+    explained = design.sum(design.predict(slopes).square()) / design.total / empty.noise.square()
+    stretch = (1 - explained.clamp(max=0.9) * is_held).rsqrt().to(level)
+    scale = error.double().maximum(search.least_noise).where(usable & ~is_held, last.next_scale)
 
     coefficients = (stretch * (empty.state.coefficients + slopes)).where(usable, state.coefficients)
     gaps, knots = state.gaps, problem.observations.knots
@@ -62,22 +64,21 @@ def second_start(problem: Problem, current: Start, empty: Rung, wanted: Tensor) 
     state = state._replace(
         coefficients=coefficients,
         intercept=(stretch * (empty.state.intercept + level)).where(usable, state.intercept),
-        linear=design.predict(coefficients),
         # The ladder may have left the slab so little weight that it would turn these effects out.
         theta=state.theta.maximum(coefficients.sign().abs().mean((1, 2))[:, None] / 2),
         gaps=gaps,
     )
-    return Start(state, error.double().where(usable, current.scale))
+    return state, scale
 
 
-def _latent_residuals(problem: Problem, empty: Rung, offset: Tensor) -> tuple[Tensor, Tensor]:
-    """Targets ``(K, q, n)`` whose linear regression has the latent slopes, and the rows seen.
+def _latent_residuals(search: Search, empty: Rung) -> tuple[Tensor, Tensor]:
+    """Standardised targets ``(K, q, n)`` that have the latent slopes, and the rows seen.
 
     A residual known only to an interval is replaced by its mean there. That shrinks every slope by
     the share of the information that is observed, so it is divided out.
     """
-    design, observations = problem.design, problem.observations
-    state = empty.state._replace(linear=design.predict(empty.state.coefficients), offset=offset)
-    centre, variance = independent_moments(problem, state, empty.noise)
+    design, observations = search.problem.design, search.problem.observations
+    state = search.restore(empty.state, empty.noise)
+    residual, share = independent_moments(search.problem, state)
     seen = observations.lower.isfinite() | observations.upper.isfinite()
-    return centre * empty.noise.to(centre) * design.sum(seen) / design.sum(1 - variance), seen
+    return residual / empty.noise.to(share) * design.sum(seen.to(share)) / design.sum(share), seen

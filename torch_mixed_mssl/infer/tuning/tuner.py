@@ -1,171 +1,145 @@
-"""From the user's penalties, given or "auto", to those of the final fit."""
+"""From a request to the penalties of the final fit, and a start for it."""
 
+import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..problem import State, first
-from ..reading import Call, Program
+from ...ops import linalg
+from ..problem import Problem, State, first, repeat, require_room_for_batch
 from ..solving import Options
-from ..steps import e_step
-from .coefficient_search import Search, search_coefficients
-from .folds import Folds
-from .independent_fits import IndependentFits, pilot_noise
-from .precision_search import EdgeSearch, search_precision
+from .chosen import Tuning
+from .constants import SEARCH_DRAWS, SEARCH_ITERATIONS, SEARCH_TOLERANCE
+from .edges import search_edges
+from .folds import Folds, Split, read_splits
+from .joint import fit_jointly
+from .ladder import Ladder, climb, follow, pilot_noise
+from .request import Pattern, Request
+from .rungs import Rung, Search
 
 
-@dataclass(frozen=True)
-class Request:
-    """The user's penalties; None stands for "auto". They apply to outcomes over ``unit``."""
+def tune(
+    problem: Problem,
+    start: State,
+    request: Request,
+    cv: Any,
+    options: Options,
+    on_iteration: Callable[[], object],
+) -> Tuning:
+    """Choose what ``request`` leaves open, for a batch of one. ``cv`` is as in ``MCECM.tune``."""
+    has_edges = problem.precision_prior is not None and start.precision.shape[-1] > 1
+    wants_edges = has_edges and request.xi0 is None
+    splits = read_splits(cv, problem.design, options.seed) if request.needs_folds else []
+    prepare = partial(_prepare, problem, start, request, options, on_iteration)
 
-    lambda0: Tensor | None  # (I,)
-    lambda1: float
-    xi0: Tensor | None  # (J,)
-    xi1: float
-    diagonal_penalty: float | None
-    unit: Tensor | None  # (q, 1), relative to the standardised outcomes; None is their noise
-    predictive: bool
-    free_slab: bool  # whether lambda1 is only a default
+    if request.lambda0 is None:
+        search = prepare(splits)
+        ladder = climb(search, request.predictive, lasso=request.predictive and not request.lambda1)
+        rung = _adopt(search, ladder, request)
+        tuning = Tuning.requested(request, problem, start, rung.noise[0])
+    else:
+        noise = pilot_noise(prepare([])) if request.unit is None or wants_edges else None
+        tuning = Tuning.requested(request, problem, start, noise)
+        if noise is None or not wants_edges:
+            return tuning
+        search = dataclasses.replace(prepare(splits), unit=tuning.unit)
+        ladder = follow(search, request.lambda0, noise)
+        rung = ladder.rungs[-1]
 
-
-class Rates(NamedTuple):
-    """The model's rates, on the standardised scale."""
-
-    lambda0: Tensor  # (I, 1, q)
-    lambda1: Tensor  # (q,)
-    xi0: Tensor  # (J, q, q)
-    xi1: Tensor  # (q, q)
-    diagonal_penalty: Tensor  # (q,)
-    unit: Tensor  # (q,)
-
-
-class Tuning(NamedTuple):
-    rates: Rates
-    start: dict[str, Tensor] | None
-    coefficients: Search | None
-    edges: EdgeSearch | None
-
-
-@dataclass
-class Tuner:
-    """Searches for the penalties that are "auto". The program's own rates are not used.
-
-    ``kinds`` holds the class of each outcome's link.
-    """
-
-    call: Call
-    request: Request
-    folds: Folds
-    kinds: list[type]
-    options: Options
-    on_iteration: Callable[[], object]
-
-    @cached_property
-    def program(self) -> Program:
-        """Read on first use, since given penalties may need no search."""
-        return Program(self.call)
-
-    def tune(self) -> Tuning:
-        request, search = self.request, None
-        wants_edges = request.xi0 is None and len(self.kinds) > 1
-        wants_edges = wants_edges and self.program.problem.precision_prior is not None
-        if request.lambda0 is None:
-            fits = self._independent(self.folds, request.lambda1, request.unit)
-            search = search_coefficients(fits, self.kinds, request.predictive, request.free_slab)
-            spike, slab = fits.adopt(search.rungs, search.selected)
-            rates = self._rates(fits.scale)
-            slab = slab if request.free_slab else rates.lambda1
-            rates = rates._replace(lambda0=spike.maximum(1.1 * slab)[None, None], lambda1=slab)
-        else:
-            needs_noise = request.unit is None or wants_edges
-            noise = self._pilot_noise() if needs_noise else request.unit
-            rates = self._rates(noise)
-            if not wants_edges:
-                return Tuning(rates, None, None, None)
-            fits = self._independent(self.folds, request.lambda1, rates.unit[:, None], noise)
-            rungs = [fits.fit(rate.mT[None]) for rate in rates.lambda0]
-            search = Search(rungs, torch.full_like(rates.unit, len(rungs) - 1).long(), None)
-            rates = rates._replace(lambda0=rates.lambda0[-1:])
-
-        square, observed = fits.second_moments()
-        diagonal = rates.diagonal_penalty[None]
-        if request.lambda0 is None and request.diagonal_penalty is None:
-            diagonal = diagonal.maximum(self._restoring_rate(fits, search, square))
-        rates, state, edges = rates._replace(diagonal_penalty=diagonal[0]), fits.state, None
-        if wants_edges:
-            edges = self._search_edges(fits, rates, diagonal, observed)
-            rates, state = rates._replace(xi0=edges.spike_rates[edges.selected][None]), edges.state
-            # Keeping the level keeps noise out, but it would shrink predictions further.
-            if request.lambda0 is None and not request.predictive:
-                widening = self._score_widening(fits, edges.state, observed)
-                rates = rates._replace(lambda0=rates.lambda0 * widening)
-        start = {name: value[0] for name, value in self.program.values(first(state)).items()}
-        return Tuning(rates, start, search, edges)
-
-    def _independent(
-        self, folds: Folds, lambda1: float, unit: Tensor | None, scale: Tensor | None = None
-    ) -> IndependentFits:
-        problem, cold = self.program.problem, self.program.initial_state()
-        fits = IndependentFits(problem, cold, folds, self.options, lambda1, unit, self.on_iteration)
-        fits.scale = fits.scale if scale is None else scale
-        return fits
-
-    def _pilot_noise(self) -> Tensor:
-        return pilot_noise(self._independent(Folds.of([], self.folds.weights[0]), 1.0, None))
-
-    def _restoring_rate(self, fits: IndependentFits, search: Search, square: Tensor) -> Tensor:
-        """The diagonal's rate ``(K, q)`` that makes up for the training residuals' ``square``.
-
-        They are too small, and would let the precision run away.
-        """
-        variance = fits.scale.square()  # on held-out rows
-        if not self.request.predictive:
-            # On the right support, training rows fall as far short of the true variance as new
-            # rows exceed it. Aiming above it would weaken the partial correlations.
-            is_sparse = (search.selected == len(search.rungs) - 1)[:, None]
-            variance = (variance * square).sqrt().where(is_sparse, variance)
-        rate = ((variance - square) * fits.problem.design.total / 2)[..., 0]
-        unit_variance = fits.problem.observations.unit_variance
-        return rate if unit_variance is None else rate * ~unit_variance
-
-    def _rates(self, noise: Tensor | None) -> Rates:
-        """The request on the standardised scale. Spikes that are "auto" get a placeholder."""
-        request = self.request
-        unit = noise if request.unit is None else request.unit
-        assert unit is not None
-        pairs, unit = unit * unit.mT, unit[:, 0]
-        lambda1, xi1 = request.lambda1 / unit, request.xi1 * pairs
-        ladder = request.lambda0
-        lambda0 = 2 * lambda1[None, None] if ladder is None else ladder[:, None, None] / unit
-        xi0 = 2 * xi1[None] if request.xi0 is None else request.xi0[:, None, None] * pairs
-        diagonal = request.xi1 if request.diagonal_penalty is None else request.diagonal_penalty
-        return Rates(lambda0, lambda1, xi0, xi1, diagonal * unit.square(), unit)
-
-    def _search_edges(
-        self, fits: IndependentFits, rates: Rates, diagonal: Tensor, observed: Tensor
-    ) -> EdgeSearch:
-        prior = self.program.problem.precision_prior
-        assert prior is not None
-        prior = prior.with_rates(rates.xi0, rates.xi1[None])
-        problem = fits.problem._replace(precision_prior=prior, diagonal_rate=diagonal)
-        share = observed * fits.scale.square()
-        state, spread = fits.state, (problem.design.total * share * share.mT).sqrt()
-        folds = self.folds if self.request.predictive else None
-        if folds is None:
-            problem, state, spread = first(problem), first(state), spread[:1]
-        floor = 1.5 * rates.xi1
-        return search_precision(
-            problem, state, spread, floor, folds, self.options, self.on_iteration
+    search = search.narrowed()
+    rung = first(rung, len(search.folds.weights))
+    apart, state = (
+        search.at_rates(rung.spike_rate, rung.slab_rate),
+        search.restore(rung.state, rung.noise),
+    )
+    if problem.further is not None:  # those sites are shared, and were last fitted on another rung
+        state = search.solve(apart, state)
+    square, observed = search.second_moments(state)
+    diagonal_rate = tuning.diagonal_rate
+    if request.lambda0 is None and request.diagonal_penalty is None:
+        diagonal_rate = diagonal_rate.maximum(
+            _restoring_rate(search, ladder, request, rung, square)
         )
+    tuning = tuning._replace(start=first(state), diagonal_rate=diagonal_rate[:1], ladder=ladder)
 
-    def _score_widening(self, fits: IndependentFits, state: State, observed: Tensor) -> Tensor:
-        """The factor ``(q,)`` by which the edges of ``state`` widen the coefficients' scores."""
-        problem, precision = first(fits.problem), state.precision[0]
-        missing = e_step(problem, state, self.options.settings(problem).sampling).covariance[0]
-        information = (precision - precision @ missing @ precision).diagonal()
-        ratio = information / (observed[0] / fits.scale.square())[:, 0]
-        return ratio.nan_to_num(1.0, 1.0, 1.0).clamp(min=1).sqrt()
+    if wants_edges:
+        free = apart._replace(
+            precision_prior=problem.precision_prior, diagonal_rate=diagonal_rate, independent=False
+        )
+        edges = search_edges(
+            search, free, state, observed * rung.noise.square(), tuning.xi1, request.predictive
+        )
+        xi0 = edges.spike_rates[edges.selected][None]
+        tuning = tuning._replace(start=edges.state, xi0=xi0, xi1=edges.slab_rate, edges=edges)
+    elif problem.diagonal_rate is None:
+        tuning = tuning._replace(start=tuning.start._replace(precision=start.precision))
+    if request.lambda0 is not None:
+        return tuning._replace(lambda0=tuning.lambda0[-1:])
+
+    if has_edges and not wants_edges:
+        given = tuning.applied_to(problem)._replace(hold_mean=True)
+        tuning = tuning._replace(start=search.solve(given, tuning.start))
+    if tuning.start.precision.tril(-1).any():
+        joint = fit_jointly(search, rung, state, observed, tuning.start, request)
+        if joint is None:
+            tuning = tuning._replace(joint=False)
+        else:
+            rung, tuning = joint, tuning._replace(start=first(joint.state))
+    lambda0, lambda1 = search.pattern.rates(rung.spike_rate[:1], rung.slab_rate[:1])
+    return tuning._replace(lambda0=lambda0, lambda1=lambda1)
+
+
+def _prepare(
+    problem: Problem,
+    start: State,
+    request: Request,
+    options: Options,
+    on_iteration: Callable[[], object],
+    splits: list[Split],
+) -> Search:
+    require_room_for_batch(problem, 1 + len(splits))
+    folds = Folds.of(splits, problem.design)
+    scale = linalg.invert(start.precision[0]).diagonal().sqrt()[:, None]
+    has_free_scale = torch.full_like(scale, problem.diagonal_rate is not None, dtype=torch.bool)
+    if (unit_variance := problem.observations.unit_variance) is not None:
+        has_free_scale = has_free_scale & ~unit_variance[:, None]
+    design = problem.design.reweighted(folds.weights) if splits else problem.design
+    return Search(
+        problem._replace(design=design, precision_prior=None, diagonal_rate=None, independent=True),
+        repeat(start, len(folds.weights)),
+        folds,
+        Options(options.seed, "gibbs", SEARCH_DRAWS, SEARCH_TOLERANCE, SEARCH_ITERATIONS),
+        on_iteration,
+        Pattern.of_coefficients(problem),
+        request.lambda1 or 1.0,
+        None if request.unit is None else scale.new_tensor(request.unit)[:, None],
+        scale,
+        has_free_scale,
+    )
+
+
+def _adopt(search: Search, ladder: Ladder, request: Request) -> Rung:
+    """Each outcome's selected rung, with the rates that keep its fit under its own noise."""
+    rung = search.combine(ladder.rungs, ladder.selected)
+    factor = (rung.scale / rung.noise).square()  # a fit depends on the rate times the variance
+    slab_rate = factor * rung.slab_rate if request.lambda1 is None else search.slab_rate(rung.noise)
+    return rung._replace(spike_rate=factor * rung.spike_rate, slab_rate=slab_rate)
+
+
+def _restoring_rate(
+    search: Search, ladder: Ladder, request: Request, rung: Rung, square: Tensor
+) -> Tensor:
+    """The diagonal's rate ``(K, q)`` that makes up for the training residuals' ``square``.
+
+    They are too small, and would let the precision run away.
+    """
+    variance = rung.noise.square()
+    if not request.predictive:
+        # On the right support, training rows fall as far short of the true variance as new rows
+        # exceed it. Aiming above it would weaken the partial correlations.
+        is_sparse = (ladder.selected == len(ladder.rungs) - 1)[:, None]
+        variance = (variance * square).sqrt().where(is_sparse, variance)
+    return ((variance - square) * search.problem.design.total / 2 * search.has_free_scale)[..., 0]

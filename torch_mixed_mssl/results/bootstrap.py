@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..infer import MCECM
-from ..results import Record, edge_rows, effect_rows, partial_correlation
-from ..tables import Rows, to_numpy
-from .settings import resolve_device, resolve_dtype, tails
-from .training import TrainingData
+from ..infer import Draws
+from ..tables import to_numpy
+from .prediction import tails
+from .record import Record
+from .report import edge_rows, effect_rows, partial_correlation
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,16 @@ class Bootstrap:
     values: dict[str, torch.Tensor] = field(repr=False)
     seed: int
     _record: Record = field(repr=False)
+
+    @classmethod
+    def of(cls, draws: Draws, record: Record, seed: int) -> "Bootstrap":
+        """From draws on the standardised scale of ``record``."""
+        coef, intercept, precision = record.scaling.parameters(draws.values)
+        arrays = {name: to_numpy(value) for name, value in draws.values.items() if name != "B"}
+        arrays |= {"B": coef.swapaxes(1, 2), "intercept": intercept, "Omega": precision}
+        values = {name: torch.from_numpy(array) for name, array in arrays.items()}
+        selected, converged = draws.selected.mT.cpu().numpy(), draws.converged.cpu().numpy()
+        return cls(coef, intercept, precision, selected, converged, values, seed, record)
 
     @property
     def num_unconverged(self) -> int:
@@ -90,37 +100,6 @@ class Bootstrap:
         }
         draws = {name: getattr(self, name)[None] for name in dims}
         return arviz.convert_to_inference_data(draws, coords=coords, dims=dims)
-
-
-def draw(
-    record: Record, params: dict[str, Any], rows: Rows, seed: int, **options: Any
-) -> Bootstrap:
-    """Bootstrap ``rows`` at the penalties of ``record``; ``options`` go to ``MCECM.bootstrap``."""
-    rows, _ = rows.informative()
-    assert rows.y is not None
-    schema, scaling = record.outcomes, record.scaling
-    X = record.covariates.encode(record.covariates.match(rows.X))
-    X = scaling.covariates(
-        X, resolve_dtype(params["dtype"], X), resolve_device(params["device"], rows.X)
-    )
-    Y, links = record.encode_outcomes(rows)
-    data = TrainingData.of(X, Y, links, rows.offsets(schema), torch.tensor(rows.weights), scaling)
-    optimizer = MCECM(
-        data.model(record.prior, record.rates()),
-        seed=seed,
-        init=record.site_tensors(),
-        num_draws=params["num_draws"],
-        tolerance=params["tol"],
-        max_iterations=params["max_iter"],
-        progress=params["progress"],
-    )
-    draws = optimizer.bootstrap(**data.arguments, **options)
-    coef, intercept, precision = scaling.parameters(draws.values)
-    arrays = {name: to_numpy(value) for name, value in draws.values.items() if name != "B"}
-    arrays |= {"B": coef.swapaxes(1, 2), "intercept": intercept, "Omega": precision}
-    values = {name: torch.from_numpy(array) for name, array in arrays.items()}
-    selected, converged = draws.selected.mT.cpu().numpy(), draws.converged.cpu().numpy()
-    return Bootstrap(coef, intercept, precision, selected, converged, values, seed, record)
 
 
 def _limits(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:

@@ -7,34 +7,26 @@ covariates, and ``criterion`` is its total, ``(R, q)``. docs/penalties.md gives 
 import torch
 from torch import Tensor
 
+from .constants import ENOUGH, OWN_EVIDENCE
 from .folds import Folds
 
-# "sparse" leaves the last rung only if that has less than this share of the best held-out gain.
-_ENOUGH = 0.4
-# When it leaves it, other outcomes lend each outcome kind up to this much log likelihood.
-_LENT = 8.0
-# With this many standard errors of its own, an outcome does not follow the others of its kind.
-_OWN_EVIDENCE = 4.0
 
-
-def choose_rungs(
-    criterion: Tensor, gains: Tensor, kinds: list[type], folds: Folds, predictive: bool
-) -> Tensor:
-    """``(q,)``. Outcomes of one kind of link pool their evidence: a level means the same to all."""
-    groups = [[k for k, own in enumerate(kinds) if own is kind] for kind in dict.fromkeys(kinds)]
+def choose_rungs(gains: Tensor, kinds: list[int], folds: Folds, predictive: bool) -> Tensor:
+    """``(q,)``. Outcomes of one kind pool their evidence, since a level means the same to all."""
+    criterion = folds.total(gains)
+    groups = [[k for k, own in enumerate(kinds) if own == kind] for kind in dict.fromkeys(kinds)]
     if predictive:
         return _best_rungs(criterion, groups)
     return _sparse_rungs(criterion, gains, groups, folds)
 
 
-def rescue_stragglers(
-    selected: Tensor, criterion: Tensor, gains: Tensor, folds: Folds, predictive: bool
-) -> Tensor:
+def rescue_stragglers(selected: Tensor, gains: Tensor, folds: Folds) -> Tensor:
     """Give its own best rung to an outcome that pooling has clearly left short of it."""
+    criterion = folds.total(gains)
     own, outcomes = _last_best(criterion), torch.arange(len(selected), device=selected.device)
-    missed, error = folds.total(gains[own, outcomes] - gains[selected, outcomes])
-    enough = (1 if predictive else _ENOUGH) * criterion[own, outcomes]
-    clearly = missed > _OWN_EVIDENCE * error.clamp(min=2)
+    missed = gains[own, outcomes] - gains[selected, outcomes]
+    enough = ENOUGH * criterion[own, outcomes]
+    clearly = folds.total(missed) > OWN_EVIDENCE * folds.error(missed).clamp(min=2)
     return own.where((criterion[selected, outcomes] < enough) & clearly, selected)
 
 
@@ -61,14 +53,13 @@ def _sparse_rungs(
     wanting = [
         (group, curve - curve[-1], (gains[curve.argmax(), group] - gains[-1, group]).sum(0))
         for group, curve in zip(groups, curves, strict=True)
-        if curve[-1] < _ENOUGH * curve.max() + 1
+        if curve[-1] < ENOUGH * curve.max() + 1
     ]
     if not wanting:
         return selected
     missed = torch.stack([rows for _, _, rows in wanting])
-    total, error = folds.total(torch.cat([missed, missed.sum(0, keepdim=True)]))
-    if (total > 2 * error.clamp(min=2)).any():
-        overall = torch.stack([curve for _, curve, _ in wanting]).sum(0).clamp(min=0)
+    missed = torch.cat([missed, missed.sum(0, keepdim=True)])
+    if (folds.total(missed) > 2 * folds.error(missed).clamp(min=2)).any():
         for group, curve, _ in wanting:
-            selected[group] = _last_best(curve + _LENT * overall / overall.max().clamp(min=1))
+            selected[group] = _last_best(curve)
     return selected

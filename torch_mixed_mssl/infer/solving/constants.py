@@ -1,0 +1,20 @@
+"""Every constant of the iteration, with its reason. Errors are in standard errors."""
+
+# The first pass only has to find the right mode, so it is rough and takes few draws.
+ROUGH_TOLERANCE, ROUGH_DRAWS = 0.05, 8
+# A Monte Carlo error this small adds a fraction of a percent to an estimate's variance.
+NOISE_GOAL = 0.04
+# The multiple of that error which a fit may be from its fixed point. Fresh random numbers never
+# let the error settle, so it then has to stay within the largest allowance for a while.
+NOISE_ALLOWANCE, MAX_NOISE_ALLOWANCE, PATIENCE = 0.5, 4.0, 8
+
+# Quadratic surrogates can disagree about an entry near its threshold. It then stays where it is.
+MAX_JUMPS = 4
+# Each time this many iterations bring no new best error, the accelerations are turned down.
+STALL = 12
+# The least damping of the precision's step, whose observed curvature is only an approximation.
+EDGE_DAMPING = 0.1
+# Effects per row beyond which a small residual variance is the start of a collapse.
+CROWDED = 0.6
+# On a grid, fewer effects than this cost no more than the overhead of an iteration.
+CHEAP_EFFECTS = 150

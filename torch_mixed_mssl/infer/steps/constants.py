@@ -1,0 +1,23 @@
+"""Every constant of the steps, with its reason. None of them moves a fixed point."""
+
+# Chains. Inertia is an outcome's variance over its conditional one: the sweeps it takes to mix.
+BURN_IN, MAX_BURN_IN = 3, 60  # sweeps for each unit of inertia, which leave e^-3; and in all
+MAX_MOVES = 12  # sweeps in one E step; slower chains are left to damping
+HARMLESS_INERTIA = 2.5  # in E steps; up to here, chains keep up with an undamped step
+MAX_CORRECTION = 2.0  # standard deviations by which a mean may differ from that of the draws
+
+# Damping takes a step's curvature from the observed information (0) back to EM's (1).
+MIN_DAMPING = 0.02  # keeps it positive definite where an outcome says nearly nothing
+DAMPING_DECAY = 0.85  # so that one hard step is forgotten in about ten
+MAX_OVERSHOOT = 1.5  # true over assumed curvature; at 2, a step would gain nothing
+MAX_ATTEMPTS = 3  # at a step that overshoots; the damping that it leaves guards the next
+
+# The working set can double in each step, and always has room for this many covariates.
+MIN_NEWCOMERS = 32
+SCREENING_MARGIN = 0.9  # the entry threshold is an upper bound, so look a little below it
+
+# A solve for the precision is inexact, since the next E step moves its target anyway.
+MAX_NEWTON_STEPS = 12
+
+MAX_KNOT_MOVE = 0.6  # relative, so that gaps stay positive
+MAX_LBFGS_STEPS = 25  # each runs the user's program

@@ -1,0 +1,123 @@
+"""Monte Carlo moments of the latent outcomes, from chains that persist between E steps."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...ops import samplers
+from ...ops.shapes import CACHE_ELEMENTS
+from ..problem import Chains
+from .constants import BURN_IN, MAX_BURN_IN, MAX_CORRECTION, MAX_MOVES
+
+
+@dataclass(frozen=True)
+class Sampler:
+    kernel: samplers.Kernel
+    num_draws: int  # the default
+    replays: bool  # whether every E step reuses the same random numbers
+
+
+SAMPLERS = {
+    "gibbs": Sampler(samplers.gibbs, num_draws=32, replays=True),
+    "liness": Sampler(samplers.liness, num_draws=1024, replays=False),
+}
+
+
+class Sampling(NamedTuple):
+    kernel: samplers.Kernel
+    num_chains: int
+    num_moves: int
+    generator: Callable[[], torch.Generator]
+    rough: bool  # whether float32 will do for closed forms too
+    inertia: Tensor | None = None  # the most that the chains have had, so that draws only grow
+
+
+class Sampled(NamedTuple):
+    """What the chains say of ``m`` outcomes, each over its conditional standard deviation."""
+
+    moments: samplers.ScoreMoments
+    mean: Tensor  # (K, m, n)
+    spread: Tensor  # (K, m, m): the weighted sum of the rows' covariances
+    inertia: Tensor  # (K, m, 1): about how many sweeps a chain needs to forget
+    num_moves: int
+    chains: Chains
+
+
+def sample_moments(
+    target: samplers.Target,
+    covariance: Tensor,
+    chains: Chains | None,
+    centre: Tensor,
+    unit: Tensor,
+    weights: Tensor,
+    sampling: Sampling,
+) -> Sampled:
+    """Move the chains towards ``target``, whose coordinates are ``(latent - centre) * unit``.
+
+    ``covariance`` is the inverse of its precision. The work is in float32, whose rounding is far
+    below the Monte Carlo error.
+    """
+    inertia = covariance.diagonal(0, 1, 2)[..., None]
+    slowest = inertia.max()
+    slowest = slowest if sampling.inertia is None else slowest.maximum(sampling.inertia.max())
+    coupled = samplers.last_neighbours(target.precision)
+    *neighbours, memory = torch.cat([coupled, slowest.nan_to_num()[None]]).tolist()
+    width = len(centre) * sampling.num_chains * centre.shape[-1]
+    longest = max(CACHE_ELEMENTS // width, 1) if centre.is_cpu else len(neighbours)
+    precision, lower, upper = (part.float() for part in target[:3])
+    runs = samplers.split_runs(neighbours, longest)
+    target, weights = (
+        samplers.Target(precision, lower, upper, target.one_sided, runs),
+        weights.float(),
+    )
+
+    if chains is None:
+        draws = torch.zeros_like(lower).clamp(lower, upper)
+        draws = draws[:, :, None].expand(-1, -1, sampling.num_chains, -1)
+        for _ in range(min(int(BURN_IN * memory), MAX_BURN_IN)):
+            draws = samplers.gibbs(draws, target, sampling.generator()).chains
+    else:
+        draws = _resume(chains, centre, unit, sampling.num_chains)
+    # The loop of all draws has to be longer than a chain's memory.
+    needed = math.ceil(min(2 * memory / sampling.num_chains, MAX_MOVES))
+    num_moves = max(sampling.num_moves, needed)
+    moments, draws = samplers.estimate_moments(
+        sampling.kernel, draws, target, weights[:, 0], num_moves, sampling.generator()
+    )
+    mean, spread = _latent_moments(moments, draws, covariance, weights)
+    return Sampled(moments, mean, spread, inertia, num_moves, Chains(draws, centre, unit))
+
+
+def _resume(chains: Chains, centre: Tensor, unit: Tensor, num_chains: int) -> Tensor:
+    """The same latent values in new coordinates, and with some chains repeated or dropped.
+
+    Carrying them along with the mean would make the score overreact until they had mixed.
+    """
+    moved, stretch = ((chains.centre - centre) * unit).float(), (unit / chains.unit).float()
+    draws = moved[:, :, None].addcmul(chains.draws, stretch[..., None])
+    if draws.shape[2] == num_chains:
+        return draws
+    return draws.repeat(1, 1, math.ceil(num_chains / draws.shape[2]), 1)[:, :, :num_chains]
+
+
+def _latent_moments(
+    moments: samplers.ScoreMoments, chains: Tensor, covariance: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each row's mean ``(K, m, n)`` and their summed covariance, from the moments of the score.
+
+    Chains that have not caught up with the target give scores that are far out, which the
+    covariance would magnify. So means stay near the chains, and variances are not negative.
+    """
+    mean = torch.bmm(covariance.to(chains.dtype), moments.score)
+    spread = covariance @ moments.cross.double() - (mean * weights) @ mean.mT
+    spread, own = (spread + spread.mT) / 2, (moments.variance @ weights.mT)[..., 0].diag_embed()
+    slack = (0.01 * weights.sum(-1) * covariance.diagonal(0, 1, 2)).diag_embed()
+    valid = torch.linalg.cholesky_ex(spread + slack).info == 0
+    drawn = chains.mean(2)
+    reach = MAX_CORRECTION * covariance.diagonal(0, 1, 2).sqrt()[..., None].to(chains.dtype)
+    mean = drawn + (mean - drawn).clamp(-reach, reach)
+    return mean, spread.where(valid[:, None, None], own)

@@ -1,0 +1,40 @@
+"""Every constant of tuning, with its reason. docs/penalties.md shows what each rule earns.
+
+A *level* is a spike's rate in standard deviations of the score of an absent effect or edge. It
+means the same for any number of rows, outcome type, unit and noise.
+"""
+
+# The choice of a rung hardly changes once this many rows have been held out.
+NUM_FOLDS, ENOUGH_ROWS = 5, 5_000
+
+# Fits that only compare penalties can be rough. An error of t standard errors costs t^2 / 2 of log
+# likelihood, and each rung carries on where the last one stopped.
+SEARCH_TOLERANCE, SEARCH_ITERATIONS, SEARCH_DRAWS = 0.3, 10, 4
+# Points for a held-out box probability. Their error is far below the spread between rows.
+NUM_POINTS = 16
+
+# Ladders start where two thirds of absent effects enter, and take steps that a mode can follow.
+LOWEST_LEVEL, LEVEL_RATIO = 0.4, 2.0
+# They end this far above the level that the largest of all absent scores is expected to reach.
+# Edges need less, since their scores do not gain from fitting the others.
+MARGIN, EDGE_MARGIN = 2.5, 2.0
+# A rung is fitted again while its residual scale falls to less than this share.
+SETTLED = 0.7
+
+# A slab whose rate is this share of the spike's makes the prior a lasso, in effect.
+LASSO_SLAB = 0.8
+# A lasso may predict better than a true slab at levels that noise still reaches. Its fit changes
+# with every change of level, so it takes finer steps.
+LASSO_UP_TO, LASSO_RATIO = 2.6, 1.3
+
+# A difference in held-out log likelihood that is worth acting on: odds of 20 to 1.
+CLEAR = 3.0
+# "sparse" leaves the last rung only if that has less than this share of the best held-out gain.
+ENOUGH = 0.4
+# With this many standard errors of its own, an outcome does not follow the others of its kind.
+OWN_EVIDENCE = 4.0
+
+# With this many rows a covariate, the lowest rung leaves only noise, so no second start is tried.
+AMPLE_ROWS = 10
+# Nor beyond these sizes, since it needs X dense, and an eigendecomposition of its Gram matrix.
+SECOND_START_ENTRIES, SECOND_START_RANK = 2**27, 4096

@@ -1,0 +1,41 @@
+"""Whether the means should be fitted together with the edges.
+
+Edges sharpen the estimate of a sparse truth. But they also move the penalty's weight onto effects
+that correlated outcomes have in common, and real outcomes have many of those.
+"""
+
+from torch import Tensor
+
+from ..problem import State, first, repeat
+from ..steps import e_step
+from .constants import CLEAR
+from .request import Request
+from .rungs import Rung, Search
+
+
+def fit_jointly(
+    search: Search, rung: Rung, apart: State, observed: Tensor, network: State, request: Request
+) -> Rung | None:
+    """``rung`` under the precision of ``network``, unless held-out rows prefer it ``apart``.
+
+    ``observed`` ``(K, q, 1)`` is the share of each latent outcome's information that is seen.
+    """
+    problem = first(search.problem)._replace(independent=False)
+    precision, sampling = network.precision[0], search.options.settings(problem, True).sampling
+    missing = e_step(problem, network, sampling).covariance[0]
+    information = (precision - precision @ missing @ precision).diagonal()[:, None]
+    # Edges widen the scores, so the same level needs a higher rate.
+    widening = information * rung.noise[0].square() / observed[0]
+    widening = widening.nan_to_num(1.0, 1.0, 1.0).clamp(min=1).sqrt()
+    spike_rate = widening * rung.spike_rate
+    slab_rate = rung.slab_rate * (widening if request.predictive and not request.lambda1 else 1)
+
+    members = repeat(network, len(apart.precision))
+    state = apart._replace(precision=members.precision, chains=members.chains)
+    state = search.solve(search.at_rates(spike_rate, slab_rate)._replace(independent=False), state)
+    gains = (search.scores(state, rung.noise) - search.scores(apart, rung.noise)).sum(0)
+    gain, doubt = search.folds.total(gains), search.folds.error(gains).clamp(min=CLEAR)
+    # The benefit of the doubt goes to what the selection aims at.
+    if not gain > (doubt if request.predictive else -doubt):
+        return None
+    return rung._replace(state=state, spike_rate=spike_rate, slab_rate=slab_rate)

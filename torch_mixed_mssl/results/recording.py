@@ -1,0 +1,82 @@
+"""From a fit on the standardised scale to the record of it."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..infer import TunedFit
+from ..links import Binary, KnotLink, Link
+from ..tables import Dataset, Scaling, listing, to_numpy, warn
+from .record import Penalties, PenaltyPath, Prior, Record
+
+
+def record_fit(dataset: Dataset, prior: Prior, fit: TunedFit) -> Record:
+    """All that is kept of ``fit``, which is of a ``MixedOutcomeModel`` on ``dataset.tensors``."""
+    data, values, unit = dataset.tensors, fit.values, to_numpy(fit.path.outcome_scale)
+    _warn_of_separation(dataset, values["B"])
+    return Record(
+        dataset.covariates,
+        dataset.outcomes,
+        [_with_gaps(link, values.get(f"gaps_{k}")) for k, link in enumerate(dataset.links)],
+        dataset.limited,
+        data.offset is not None and bool(data.offset.any()),
+        dataset.indicators,
+        dataset.scaling,
+        prior,
+        _penalties(fit, unit, dataset.scaling),
+        _path(fit, unit, dataset.scaling),
+        {name: to_numpy(value) for name, value in values.items()},
+        {name: to_numpy(value) for name, value in fit.history.items()},
+        fit.converged,
+        fit.seed,
+        float(data.weights.sum(dtype=torch.float64)),
+        data.Y.isfinite().sum(0).cpu().numpy(),
+        fit.joint,
+    )
+
+
+def _penalties(fit: TunedFit, unit: np.ndarray, scaling: Scaling) -> Penalties:
+    """The inverse of ``Record.rates``. Standardised covariates all have the same rates."""
+    rates, pairs = fit.penalties, np.outer(unit, unit)
+    return Penalties(
+        to_numpy(rates["lambda0"].median(0).values) * unit,
+        to_numpy(rates["lambda1"].median(0).values) * unit,
+        to_numpy(rates["xi0"]) / pairs,
+        to_numpy(rates["xi1"]) / pairs,
+        to_numpy(rates["diagonal_penalty"]) / unit**2,
+        unit * scaling.z_scale,
+    )
+
+
+def _path(fit: TunedFit, unit: np.ndarray, scaling: Scaling) -> PenaltyPath:
+    path, is_pair = fit.path, ~np.eye(len(unit), dtype=bool) | (len(unit) == 1)
+    return PenaltyPath(
+        to_numpy(path.lambda0) * unit,
+        scaling.coefficients(path.coefficients),
+        None if path.criterion is None else to_numpy(path.criterion),
+        path.selected.cpu().numpy(),
+        (to_numpy(path.xi0) / np.outer(unit, unit))[:, is_pair].mean(1),
+        scaling.precision(path.precision),
+        None if path.precision_criterion is None else to_numpy(path.precision_criterion),
+        path.precision_selected,
+    )
+
+
+def _with_gaps(link: Link, gaps: Tensor | None) -> Link:
+    if gaps is None or not isinstance(link, KnotLink):
+        return link
+    return link.with_gaps(gaps.double().cpu())
+
+
+def _warn_of_separation(dataset: Dataset, B: Tensor) -> None:
+    linear, Y = dataset.tensors.X @ B, dataset.tensors.Y
+    lowest_one = linear.masked_fill(Y != 1, torch.inf).amin(0)
+    margin = lowest_one - linear.masked_fill(Y != 0, -torch.inf).amax(0)
+    flags = zip(dataset.outcomes.names, dataset.links, margin.tolist(), strict=True)
+    if names := [
+        name for name, link, gap in flags if isinstance(link, Binary) and 0 < gap < np.inf
+    ]:
+        warn(
+            f"the selected covariates separate outcomes {listing(names)} perfectly, so only "
+            "the prior limits the size of their effects"
+        )

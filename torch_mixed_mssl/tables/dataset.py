@@ -1,0 +1,124 @@
+"""The training rows as tensors on the standardised scale, with what it takes to go back."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..infer import require_memory
+from ..links import Link, columns
+from .covariates import CovariateSchema
+from .matrix import clear_columns, indicator_columns, repeated_columns
+from .outcomes import OutcomeSchema, OutcomeTypes, diagnose
+from .rows import Rows
+from .scaling import Scaling
+from .table import listing, warn
+
+
+@dataclass(frozen=True)
+class Tensors:
+    """The arguments of the Pyro program, on one device, and the links that go with them."""
+
+    X: Tensor
+    Y: Tensor  # in float64 and the user's units; the links standardise it
+    offset: Tensor | None
+    weights: Tensor
+    links: list[Link]
+
+    @classmethod
+    def of(
+        cls,
+        X: Tensor,
+        Y: Tensor,
+        links: Sequence[Link],
+        rows: Rows,
+        offset: Tensor | None,
+        scaling: Scaling,
+    ) -> "Tensors":
+        """Bring the rest to ``X``, which is standardised already."""
+        offset = None if offset is None else offset.to(X.device)
+        weights = torch.tensor(rows.weights, dtype=X.dtype, device=X.device)
+        return cls(X, Y.to(X.device), offset, weights, scaling.links(links))
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {"X": self.X, "Y": self.Y, "offset": self.offset, "weights": self.weights}
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """What was learned from the training rows, and those of them that carry information.
+
+    Attributes:
+        kept: Mask of those rows among the user's.
+        links: In the user's units, and without the limits of any row.
+        limited: The outcomes that have censoring limits for each row.
+        indicators: ``(p,)``, which columns of the covariate matrix hold only 0 and 1.
+        unpenalized: Indices of the columns that are exempt from the penalty.
+    """
+
+    tensors: Tensors
+    kept: np.ndarray
+    covariates: CovariateSchema
+    outcomes: OutcomeSchema
+    links: list[Link]
+    limited: list[int]
+    indicators: np.ndarray
+    unpenalized: list[int]
+    scaling: Scaling
+
+    @classmethod
+    def learn(
+        cls,
+        every: Rows,
+        outcome_types: OutcomeTypes,
+        unpenalized: Any,
+        impute: bool,
+        dtype: torch.dtype | None,
+        device: torch.device,
+    ) -> "Dataset":
+        """Interpret, encode and standardise the rows. Without a ``dtype``, ``X`` keeps its own."""
+        rows, kept = every.informative()
+        assert rows.y is not None
+        require_memory(*rows.X.shape, rows.y.shape[1], 0, torch.float32, device, rows.X.num_stored)
+
+        outcomes, links = OutcomeSchema.learn(rows.y, outcome_types)
+        Y, offset = outcomes.encode(rows.y), rows.offsets(outcomes)
+        columns.check_outcomes(rows.links(outcomes, links), Y, outcomes.names)
+        diagnose(outcomes, Y)
+        links = list(columns.adapt(links, Y, offset))
+        row_links = rows.links(outcomes, links)
+
+        covariates = CovariateSchema.learn(every.X, every.weights * kept, impute)
+        exempt, X = covariates.positions(unpenalized, "unpenalized"), covariates.encode(rows.X)
+        indicators = indicator_columns(X)
+        scaling = Scaling.learn(X, Y, row_links, offset, torch.from_numpy(rows.weights.copy()))
+        X = scaling.covariates(X, dtype, device)
+        scaling = _leave_out_redundant(X, scaling, covariates.encoded_names, exempt)
+
+        limited = sorted(outcomes.position(key, "limits") for key in rows.limits)
+        tensors = Tensors.of(X, Y, row_links, rows, offset, scaling)
+        return cls(tensors, kept, covariates, outcomes, links, limited, indicators, exempt, scaling)
+
+
+def _leave_out_redundant(
+    X: Tensor, scaling: Scaling, names: Sequence[str], preferred: Sequence[int]
+) -> Scaling:
+    """Zero the columns of the standardised ``X`` that repeat another, and say what is left out."""
+    if constant := [names[j] for j in np.flatnonzero(np.isinf(scaling.x_scale)).tolist()]:
+        warn(f"covariates {listing(constant)} are constant, so their coefficients are 0")
+    copies = repeated_columns(X, preferred)
+    if not copies:
+        return scaling
+    pairs = listing([(names[j], names[i]) for j, i in sorted(copies.items())])
+    warn(
+        f"duplicated covariates: in each of {pairs} the first repeats the second, and is left at 0"
+    )
+    clear_columns(X, list(copies))
+    x_scale = scaling.x_scale.copy()
+    x_scale[list(copies)] = np.inf
+    return dataclasses.replace(scaling, x_scale=x_scale)
