@@ -53,9 +53,9 @@ class MCECM:
         seed: The same seed gives the same fit. By default one is drawn, and kept in ``Fit.seed``.
         init: Starting values for some or all latent sites, such as an earlier ``Fit.values``.
         sampler: ``"gibbs"``, or the paper's ``"liness"``.
-        num_draws: Latent draws a row in the final iterations: by default 1024 for LinESS, and
-            for Gibbs as many, from 8 to 32, as bring the Monte Carlo error to 0.04 standard
-            errors. Memory does not grow with it.
+        num_draws: Latent draws a row in the final iterations: by default 1024 for LinESS and
+            32 for Gibbs, or on large data as few as 8 if they leave a Monte Carlo error below 0.04
+            standard errors. Memory does not grow with it.
         tolerance: Stop when no parameter is more than this many standard errors from its
             conditional optimum, beyond an allowance for Monte Carlo noise.
         max_iterations: Most iterations of one fit. Reaching it gives a ``ConvergenceWarning``.

@@ -60,7 +60,7 @@ def graphical_lasso(
         penalty: ``(K, q, q)``, symmetric with a zero diagonal.
         start: A feasible starting point.
         unit_variance: ``(q,)`` mask, or None for no constraint.
-        tolerance: ``(K, 1, 1)``, on the whitened subgradient, which has no units.
+        tolerance: ``(K, 1, 1)``, on the scaled subgradient, which has no units.
         reduction: Also stop once the subgradient is this share of the one at the start.
         max_steps: Most Newton steps to take.
 
@@ -124,7 +124,8 @@ class _Linearized:
     """The problem about one feasible point, in the entries that are free to move.
 
     Attributes:
-        error: ``(K, 1, 1)``, the size of the least subgradient, whitened.
+        error: ``(K, 1, 1)``, the size of the least subgradient: as the change that it asks of a
+            correlation, or of a partial correlation.
     """
 
     def __init__(
@@ -140,7 +141,10 @@ class _Linearized:
         self._gradient = self._reduce(scatter - point.covariance)
         variance = point.covariance.diagonal(0, -2, -1)[..., None]
         slope = subgradient(point.precision, self._gradient, variance * variance.mT, penalty)
-        self.error = largest(point.factor.mT @ slope @ point.factor)
+        # Unlike a Cholesky factor, these two scalings do not depend on the order of the outcomes.
+        weight = point.precision.diagonal(0, -2, -1)[..., None]
+        step = (point.precision @ slope @ point.precision).square() / (weight * weight.mT)
+        self.error = largest(step.maximum(slope.square() / (variance * variance.mT))).sqrt()
 
     def step(
         self, spread: Tensor, inverse: Tensor, rounds: list[tuple[int, int]]

@@ -296,7 +296,7 @@ class Reading:
     def _read_effects(self, offset: Tensor) -> EffectSites | None:
         if not effect_names(self._sites, self._depends):
             return None
-        seen = (self.observations.lower.isfinite() | self.observations.upper.isfinite()).any(0)
+        seen = (self.lower.isfinite() | self.upper.isfinite()).any(0)
         claim = partial(self._claim, what="covariance of Gaussian effects")
         return EffectSites(self._sites, self._depends, claim, offset, self.row_weights * seen)
 

@@ -33,9 +33,9 @@ class Watch(NamedTuple):
         return (0.05 * (2**self.stalls - 1)).clamp(max=1).double()
 
     @property
-    def noise_share(self) -> Tensor:
+    def extra_allowance(self) -> Tensor:
         """An error that will not settle further is accepted once it is within the noise."""
-        return (1 + self.stalls / 2).clamp(max=4)
+        return (0.3 * self.stalls).clamp(max=1.5)
 
     @property
     def momentum(self) -> Tensor:

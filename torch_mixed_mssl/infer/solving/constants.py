@@ -2,11 +2,12 @@
 
 # The first pass only has to find the right mode, so it is rough and takes few draws.
 ROUGH_TOLERANCE, ROUGH_DRAWS = 0.05, 8
-# A Monte Carlo error this small adds a fraction of a percent to an estimate's variance.
-NOISE_GOAL = 0.04
-# The multiple of that error which a fit may be from its fixed point. Fresh random numbers never
-# let the error settle, so it then has to stay within the largest allowance for a while.
-NOISE_ALLOWANCE, MAX_NOISE_ALLOWANCE, PATIENCE = 0.5, 4.0, 8
+# The multiple of the Monte Carlo error which a fit may be from its fixed point. Fresh random
+# numbers never let the error settle, so it then has to stay within the largest for a while.
+NOISE_ALLOWANCE, MAX_NOISE_ALLOWANCE, PATIENCE = 0.1, 4.0, 8
+# Up to this many latent draws cost no more than the rest of an iteration. Beyond, a fit only aims
+# at an error that adds a fraction of a percent to an estimate's variance, and allows half of it.
+CHEAP_DRAWS, NOISE_GOAL, THRIFTY_ALLOWANCE = 2**18, 0.04, 0.5
 
 # Quadratic surrogates can disagree about an entry near its threshold. It then stays where it is.
 MAX_JUMPS = 4

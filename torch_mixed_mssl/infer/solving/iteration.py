@@ -40,7 +40,9 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
         errors.append(error)
         expectations = e_step(problem, state, sampling)
     state = state._replace(chains=expectations.chains)
-    allowance = (settings.noise_allowance * run.watch.noise_share).clamp(max=MAX_NOISE_ALLOWANCE)
+    allowance = (settings.noise_allowance + run.watch.extra_allowance).clamp(
+        max=MAX_NOISE_ALLOWANCE
+    )
     noise = expectations.noise.clamp(min=0 if state.chains is None else settings.least_noise)
     tolerance = settings.tolerance + allowance * noise + _rounding(problem, state)
     tolerance = tolerance.to(state.linear.dtype)

@@ -14,6 +14,7 @@ from ..problem import Problem, State, concatenate, num_chains_for, repeat, selec
 from ..steps import SAMPLERS, Sampling
 from .acceleration import Run
 from .constants import (
+    CHEAP_DRAWS,
     CROWDED,
     MAX_NOISE_ALLOWANCE,
     NOISE_ALLOWANCE,
@@ -21,6 +22,7 @@ from .constants import (
     PATIENCE,
     ROUGH_DRAWS,
     ROUGH_TOLERANCE,
+    THRIFTY_ALLOWANCE,
 )
 from .iteration import Progress, Settings, iterate
 
@@ -56,20 +58,22 @@ class Options:
         most = self.num_draws or sampler.num_draws
         least = min(most, max(most // 4, ROUGH_DRAWS))
         num_draws = least if rough else most
-        if noise is not None and self.num_draws is None and sampler.replays:
+        size = len(problem.observations.latent) * problem.design.covariates.num_rows
+        thrifty = self.num_draws is None and sampler.replays and size * most > CHEAP_DRAWS
+        if thrifty and noise is not None:
             wanted = least * (float(noise.nan_to_num().max()) / NOISE_GOAL) ** 2
             num_draws = math.ceil(min(max(wanted, least), most))
-        size = len(problem.observations.latent) * problem.observations.lower.shape[1]
         num_chains = min(num_chains_for(size), num_draws // 2 * 2)
         num_moves = math.ceil(num_draws / num_chains)
         seed = self.seed + problem.design.covariates.shards.rank
         generator = torch.Generator(problem.design.weights.device).manual_seed(seed)
         source = (lambda: generator.manual_seed(seed)) if sampler.replays else (lambda: generator)
+        allowance = THRIFTY_ALLOWANCE if thrifty else NOISE_ALLOWANCE
         return Settings(
             Sampling(sampler.kernel, num_chains, num_moves, source, rough),
             tolerance=max(self.tolerance, ROUGH_TOLERANCE * rough),
-            noise_allowance=NOISE_ALLOWANCE if sampler.replays else MAX_NOISE_ALLOWANCE,
-            least_noise=min(NOISE_GOAL, 8 * self.tolerance) * sampler.replays,
+            noise_allowance=allowance if sampler.replays else MAX_NOISE_ALLOWANCE,
+            least_noise=min(NOISE_GOAL, 8 * self.tolerance) * thrifty,
             weight_floor=1.0 if rough else 1e-3,
             momentum=sampler.replays,
         )

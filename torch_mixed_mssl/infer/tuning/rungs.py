@@ -62,7 +62,10 @@ class Search:
     def narrowed(self) -> "Search":
         """With just the folds that a choice needs which all outcomes share."""
         folds = self.folds.holding(ENOUGH_ROWS / len(self.marginal_scale))
-        problem, start = first(self.problem, len(folds.weights)), first(self.start, len(folds.weights))
+        problem, start = (
+            first(self.problem, len(folds.weights)),
+            first(self.start, len(folds.weights)),
+        )
         return replace(self, problem=problem, start=start, folds=folds)
 
     def solve(self, problem: Problem, state: State) -> State:
