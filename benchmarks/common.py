@@ -1,6 +1,7 @@
 """Designs, timing and tables that the benchmarks share."""
 
 import argparse
+import os
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -112,7 +113,12 @@ def run_parts(
     parser.add_argument(
         "parts", nargs="*", metavar="part", help=f"any of {', '.join(parts)}; default all"
     )
-    parser.add_argument("--data", type=Path, help="the folder that holds data/ and reference/")
+    parser.add_argument(
+        "--data",
+        type=Path,
+        default=os.environ.get("MSSL_DATA"),
+        help="the folder that holds data/ and reference/; by default MSSL_DATA",
+    )
     parser.add_argument("--repeats", type=int, default=10, help="simulated data sets a design")
     parser.add_argument("--threads", type=int, default=1)
     options = parser.parse_args()

@@ -1,5 +1,6 @@
 """Problems and independent references that several test modules use."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -21,9 +22,9 @@ MIXED = ["continuous", "binary", "binary"]
 
 def shared(folder):
     """A folder of real data or reference results, which the repository does not carry."""
-    path = ROOT.parent / "shared" / folder
+    path = Path(os.environ.get("MSSL_DATA", ROOT.parent / "shared")) / folder
     if not path.is_dir():
-        pytest.skip(f"needs the data folder ../shared/{folder}")
+        pytest.skip(f"needs {folder}/ in the folder that MSSL_DATA names")
     return path
 
 

@@ -41,15 +41,36 @@ def test_parameters_that_are_objects_survive(frames, tmp_path):
     np.testing.assert_array_equal(loaded.fit(frames[0], frames[1].pressure).coef_, fit.coef_)
 
 
-def test_format_version_1_still_opens():
+def released_pickle():
+    return pickle.loads((ROOT / "tests/data/release_1.pickle").read_bytes())
+
+
+@pytest.mark.parametrize(
+    "opened",
+    [
+        lambda: MixedMSSL.load(ROOT / "tests/data/format_1.npz"),
+        lambda: released_pickle()["estimator"],
+    ],
+    ids=["saved", "pickled"],
+)
+def test_format_version_1_still_opens(opened):
     """The expected values were written down when the file was made. Never regenerate either."""
     expected = json.loads((ROOT / "tests/data/format_1.json").read_text())
-    model = MixedMSSL.load(ROOT / "tests/data/format_1.npz")
+    model = opened()
     X, Y = pd.DataFrame(expected["X"]), pd.DataFrame(expected["Y"])
     np.testing.assert_allclose(model.coef_, expected["coef"])
     np.testing.assert_allclose(model.predict(X), expected["predict"], rtol=1e-6)
     np.testing.assert_allclose(model.log_likelihood(X, Y), expected["log_likelihood"], atol=0.01)
     assert model.outcome_types_ == expected["outcome_types"]
+    assert model.summary().startswith("MixedMSSL")
+
+
+def test_other_objects_that_a_release_pickled_still_work():
+    old = released_pickle()
+    X, table = old["X"], old["bootstrap"].effects_table()
+    again = old["optimizer"].fit(X, X[:, :1] + X[:, 1:] ** 2)
+    torch.testing.assert_close(again.values, old["fit"].values, atol=1e-3, rtol=0)
+    np.testing.assert_allclose(table.coefficient[0], 0.8, atol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ class Recorder(TorchDispatchMode):
         result = function(*args, **kwargs or {})
         if function is READ_SCALAR:
             self.scalars.append(result)
-        if isinstance(result, torch.Tensor):
+        if isinstance(result, torch.Tensor) and result.layout is torch.strided:
             self.largest = max(self.largest, result.numel())
         return result
 

@@ -8,8 +8,7 @@ from torch.distributions import biject_to, constraints, transform_to
 from torch.distributions.transforms import CorrCholeskyTransform, Transform
 from torch.nn.functional import logsigmoid
 
-from ..links import Link
-from ..links.columns import accepted, stack_columns
+from ..links import Link, columns
 from ..ops import linalg
 
 
@@ -174,8 +173,8 @@ class Outcomes(constraints.Constraint):
         super().__init__()
 
     def check(self, value: Tensor) -> Tensor:
-        columns = zip(self.links, value.unbind(-1), strict=True)
-        return stack_columns([accepted(link, column) for link, column in columns]).all(-1)
+        pairs = zip(self.links, value.unbind(-1), strict=True)
+        return columns.stack_columns([columns.accepted(*pair) for pair in pairs]).all(-1)
 
     def __repr__(self) -> str:
         return f"Outcomes({list(self.links)})"

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..links import Binary, Censored, Continuous, Link, Ordinal
-from ..links.columns import NAMED_LINKS, as_link
+from ..links import columns as link_columns
 from .table import Table, find_column, listing, warn
 from .values import Label, find_labels, holds_labels, to_codes, to_numbers
 
@@ -107,7 +107,9 @@ class OutcomeSchema:
 
 def type_name(link: Link) -> str:
     """The name that ``outcome_types`` has for a link, or else its description."""
-    return next((name for name, kind in NAMED_LINKS.items() if type(link) is kind), repr(link))
+    return next(
+        (name for name, kind in link_columns.NAMED_LINKS.items() if type(link) is kind), repr(link)
+    )
 
 
 def observed_rows(table: Table) -> np.ndarray:
@@ -152,7 +154,7 @@ def _declared_links(outcome_types: OutcomeTypes, names: list[str]) -> list[Link 
         kinds = list(outcome_types)
     if len(kinds) != len(names):
         raise ValueError(f"outcome_types has {len(kinds)} entries, but y has {len(names)} columns")
-    links = [None if kind is None else as_link(kind) for kind in kinds]
+    links = [None if kind is None else link_columns.as_link(kind) for kind in kinds]
     for name, link in zip(names, links, strict=True):
         if isinstance(link, Censored) and (link.lower.dim() or link.upper.dim()):
             raise ValueError(
