@@ -1,12 +1,14 @@
-"""How well an estimate recovers which entries are not zero."""
+"""How well an estimate recovers which entries are not zero, and how well it predicts."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRequest
 
-__all__ = ["SupportMetrics", "edge_metrics", "support_metrics"]
+__all__ = ["SupportMetrics", "edge_metrics", "mixed_score", "support_metrics"]
 
 
 class SupportMetrics(NamedTuple):
@@ -48,3 +50,30 @@ def edge_metrics(truth: ArrayLike, estimate: ArrayLike) -> SupportMetrics:
 
 def _rate(count: int, total: int) -> float:
     return count / total if total else math.nan
+
+
+class _MixedScorer:
+    """The mean over outcomes of the AUC of a binary one, and the R² of any other.
+
+    Pass it as ``scoring=``, for a ``MixedMSSL`` or a pipeline that ends in one. An outcome that
+    does not vary in the rows scored is left out.
+    """
+
+    def __call__(self, estimator: Any, X: Any, y: Any, **by_row: Any) -> float:
+        estimator = getattr(estimator, "best_estimator_", estimator)
+        while isinstance(estimator, Pipeline):
+            X, estimator = estimator[:-1].transform(X) if len(estimator) > 1 else X, estimator[-1]
+        table = estimator.score_table(X, y, **by_row).reindex(columns=["auc", "r2"])
+        return float(np.nanmean(table.to_numpy(dtype=float)))
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        request = MetadataRequest(owner="mixed_score")
+        for name in ("sample_weight", "offset", "limits"):
+            request.score.add_request(param=name, alias=True)
+        return request
+
+    def __repr__(self) -> str:
+        return "mixed_score"
+
+
+mixed_score = _MixedScorer()

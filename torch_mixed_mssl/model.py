@@ -37,8 +37,8 @@ class MixedOutcomeModel:
     several outcomes, ``correlation_name`` ``(q, q)``.
 
     Args:
-        outcome_types: For each outcome a link, or ``"continuous"``, ``"binary"``, ``"ordinal"``
-            or ``"count"``.
+        outcome_types: For each outcome a link, or ``"continuous"``, ``"binary"``, ``"ordinal"``,
+            ``"count"`` or ``"proportion"``.
         lambda0, lambda1: Rates of the spike and the slab of ``B``; they broadcast to ``(p, q)``.
         xi0, xi1: The same for ``Omega`` off its diagonal; they broadcast to ``(q, q)``.
         diagonal_penalty: Rate of the exponential prior on the diagonal of ``Omega``, a number or
@@ -175,8 +175,10 @@ class MixedOutcomeModel:
                 f"X must be a float32 or float64 tensor, got {kind}; "
                 "MixedMSSL takes arrays and data frames"
             )
-        if X.dim() != 2 or X.numel() == 0:
-            raise ValueError(f"X must have shape (n, p) and not be empty, got {tuple(X.shape)}")
+        if X.dim() != 2 or len(X) == 0:
+            raise ValueError(
+                f"X must have shape (n, p) with at least one row, got {tuple(X.shape)}"
+            )
         (n, p), q = X.shape, len(self.links)
         for name, value, shapes in (
             ("Y", Y, [(n, q)]),

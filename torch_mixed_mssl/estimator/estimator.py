@@ -14,28 +14,41 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..infer import MCECM, Options, TunedFit
 from ..model import MixedOutcomeModel
-from ..results import Bootstrap, Predictor, Prior, Record, record_fit, report, storage, tails
-from ..tables import Dataset, Limits, OutcomeTypes, Rows, type_name, warn
-from .settings import read_request, resolve_device, resolve_dtype, resolve_seed
+from ..results import (
+    Bootstrap,
+    Predictor,
+    Prior,
+    Record,
+    checks,
+    record_fit,
+    report,
+    storage,
+    tails,
+)
+from ..tables import Dataset, Limits, OutcomeTypes, Rows, WeightKind, type_name, warn
+from .settings import read_request, resolve_device, resolve_dtype, resolve_seed, resolve_weight_kind
 from .splits import make_splits
 
 Auto = Literal["auto"]
+_ROUTING = ". In cross-validation, that takes sklearn.set_config(enable_metadata_routing=True)"
 
 
 class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Sparse joint regression of continuous, binary, ordinal, count and censored outcomes.
 
     ``X`` is ``(n, p)`` and ``y`` is ``(n, q)`` or ``(n,)``: arrays, tensors, or pandas or polars
-    frames. ``X`` may be sparse, and NaN in ``y`` is a missing outcome. Results are NumPy arrays in
-    the user's units, without the outcome dimension if ``y`` had none.
+    frames. ``X`` may be sparse, or None for no covariates, and NaN in ``y`` is a missing outcome.
+    Results are NumPy arrays in the user's units, without the outcome dimension if ``y`` had none.
 
     Methods that take rows also take ``offset``, ``(n,)`` or ``(n, q)``, which is added to the
     latent mean (for a count, it is the log exposure); and ``limits``, a dict from an outcome to
-    its ``(lower, upper)`` censoring limits, each None, a number or ``(n,)``.
+    its ``(lower, upper)`` censoring limits, each None, a number or ``(n,)``, or else a frame with
+    columns such as ``("toxin", "lower")``.
 
     Args:
-        outcome_types: A name (``"continuous"``, ``"binary"``, ``"ordinal"``, ``"count"``) or a
-            link for all outcomes, a list of them, or a dict by column. The rest are inferred.
+        outcome_types: A name (``"continuous"``, ``"binary"``, ``"ordinal"``, ``"count"``,
+            ``"proportion"``) or a link for all outcomes, a list of them, or a dict by column. The
+            rest are inferred.
         selection: What ``"auto"`` penalties aim at: the true structure (``"sparse"``) or held-out
             likelihood (``"predictive"``).
         lambda0, lambda1: Spike and slab rates for standardised covariates. ``lambda0`` may be a
@@ -47,6 +60,9 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         theta_prior, eta_prior: Beta parameters for the slab weights; ``(1, p q)`` and ``(1, q)``.
         diagonal: Fit no edges.
         unpenalized: Names or indices of covariates that are exempt from the penalty.
+        weight_kind: Whether ``sample_weight`` says how often a row occurs (``"frequency"``), or
+            how many it stands for (``"sampling"``), so that its scale means nothing. ``"auto"``
+            is sampling if ``lambda0`` is ``"auto"`` and the weights are not all whole numbers.
         impute: Fill gaps in ``X`` with the column's median or commonest label.
         cv: Folds for ``"auto"`` penalties: their number, a scikit-learn splitter, or splits.
             The default is five, of which fewer are fitted if they hold out 5,000 rows.
@@ -69,6 +85,13 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         seed_: The ``random_state`` that repeats this fit.
     """
 
+    # With metadata routing on, whatever belongs to a row follows it without being asked for.
+    __metadata_request__fit = dict.fromkeys(("sample_weight", "offset", "limits", "groups"), True)
+    __metadata_request__score = dict.fromkeys(("sample_weight", "offset", "limits"), True)
+    __metadata_request__predict = dict.fromkeys(("offset", "limits"), True)
+    # A pickle from before these parameters existed takes them from here.
+    weight_kind: Auto | WeightKind = "auto"
+
     def __init__(
         self,
         outcome_types: OutcomeTypes = None,
@@ -84,6 +107,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         eta_prior: tuple[float, float] | None = None,
         diagonal: bool = False,
         unpenalized: Sequence[str | int] | None = None,
+        weight_kind: Auto | WeightKind = "auto",
         impute: bool = False,
         cv: Any = None,
         num_draws: int | None = None,
@@ -106,6 +130,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.eta_prior = eta_prior
         self.diagonal = diagonal
         self.unpenalized = unpenalized
+        self.weight_kind = weight_kind
         self.impute = impute
         self.cv = cv
         self.num_draws = num_draws
@@ -128,8 +153,8 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> Self:
         """Choose the penalties that are ``"auto"``, and find the mode.
 
-        ``sample_weight`` ``(n,)`` is how many times each row counts. Rows that share a value of
-        ``groups`` ``(n,)`` stay in one fold.
+        ``sample_weight`` is ``(n,)``; see ``weight_kind``. Rows that share a value of ``groups``
+        ``(n,)`` stay in one fold.
         """
         rows = Rows.read(X, y, sample_weight, offset, limits, groups)
         dataset = self._standardize(rows)
@@ -221,12 +246,13 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         limits: Limits | None = None,
     ) -> float:
         """The R² of :meth:`predict` on the observed values, averaged over outcomes."""
-        check_is_fitted(self)
-        rows = Rows.read(X, y, sample_weight, offset, limits)
+        predictor, rows = self._prepare(X, y, sample_weight, offset, limits)
         if rows.y is None:
             raise ValueError("score needs y")
+        if self._record.limited and not rows.limits:
+            warn(f"the model was fitted with limits, but none were given here{_ROUTING}")
         truth = self._record.outcomes.encode(rows.y, codes=False).numpy()
-        predicted = self.predict(X, offset=offset, limits=limits).reshape(truth.shape)
+        predicted = np.hstack(predictor.expect(predictor.mean, rows.without_outcomes()))
         scores = [
             r2_score(actual[seen], expected[seen], sample_weight=rows.weights[seen])
             for actual, expected, seen in zip(
@@ -235,6 +261,38 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
             if seen.sum() > 1
         ]
         return float(np.mean(scores))
+
+    def score_table(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        limits: Limits | None = None,
+    ) -> pd.DataFrame:
+        """A row for each outcome, with the scores that suit its type and its mean log likelihood.
+
+        A binary outcome has ``auc``, ``brier`` and ``accuracy``. The others have ``r2`` and
+        ``rmse``, and an ordinal one ``accuracy`` as well.
+        """
+        return checks.score_table(*self._prepare(X, y, sample_weight, offset, limits))
+
+    def residuals(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        offset: Any = None,
+        limits: Limits | None = None,
+        random_state: Any = None,
+    ) -> np.ndarray:
+        """Randomised quantile residuals ``(n, q)``: standard normal if the model is right.
+
+        They are NaN where ``y`` is. The default seed is ``seed_``.
+        """
+        predictor, rows = self._prepare(X, y, None, offset, limits)
+        return self._shaped(checks.quantile_residuals(predictor, rows, self._seed(random_state)))
 
     def marginal_effects(
         self, X: Any, sample_weight: Any = None, *, offset: Any = None, limits: Limits | None = None
@@ -268,15 +326,16 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         ``batch_size`` and ``n_jobs`` are as in ``MCECM.bootstrap``. The default seed is ``seed_``.
         """
         predictor, rows = self._prepare(X, y, sample_weight, offset, limits)
-        record, seed = (
-            self._record,
-            self.seed_ if random_state is None else resolve_seed(random_state),
-        )
+        record, seed = self._record, self._seed(random_state)
         data = record.tensors(rows, resolve_dtype(self.dtype), predictor.device)
         program = record.prior.program(data.links, record.rates())
         optimizer = self._optimizer(program, seed, init=record.site_tensors(), joint=record.joint)
         draws = optimizer.bootstrap(
-            **data.arguments, num_draws=num_draws, batch_size=batch_size, n_jobs=n_jobs
+            **data.arguments,
+            num_draws=num_draws,
+            batch_size=batch_size,
+            n_jobs=n_jobs,
+            sampling_weights=record.weight_kind == "sampling",
         )
         return Bootstrap.of(draws, record, seed)
 
@@ -319,7 +378,10 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _standardize(self, rows: Rows) -> Dataset:
         dtype, device = resolve_dtype(self.dtype), resolve_device(self.device, rows.X)
-        return Dataset.learn(rows, self.outcome_types, self.unpenalized, self.impute, dtype, device)
+        kind = resolve_weight_kind(self.get_params(deep=False), rows)
+        return Dataset.learn(
+            rows, kind, self.outcome_types, self.unpenalized, self.impute, dtype, device
+        )
 
     def _tune(
         self, program: MixedOutcomeModel, dataset: Dataset, groups: np.ndarray | None
@@ -362,8 +424,12 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if self._record.had_offset and rows.offset is None:
             warn(
                 "the model was fitted with an offset, but none was given here, so it is taken as 0"
+                + _ROUTING
             )
         return Predictor(self._record, resolve_device(self.device, rows.X)), rows
+
+    def _seed(self, random_state: Any) -> int:
+        return self.seed_ if random_state is None else resolve_seed(random_state)
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         return values[..., 0] if self._record.outcomes.flat else values

@@ -8,7 +8,7 @@ import torch
 from sklearn.utils import check_random_state
 
 from ..infer import Request
-from ..tables import Dataset, Table
+from ..tables import Dataset, Rows, Table, WeightKind
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -28,6 +28,15 @@ def read_request(params: dict[str, Any], dataset: Dataset) -> Request:
         None if diagonal is None else diagonal[0],
         units[params["outcome_scale"]],
     )
+
+
+def resolve_weight_kind(params: dict[str, Any], rows: Rows) -> WeightKind:
+    """Given penalties are meant for the weights as they are."""
+    _check_choice(params, "weight_kind", ("auto", "frequency", "sampling"))
+    if params["weight_kind"] != "auto":
+        return params["weight_kind"]
+    is_tuned = _rates(params, "lambda0", allow_ladder=True) is None
+    return rows.weight_kind() if is_tuned else "frequency"
 
 
 def resolve_seed(random_state: Any) -> int:

@@ -211,6 +211,7 @@ class MCECM:
         num_draws: int = 200,
         batch_size: int | None = None,
         n_jobs: int | None = None,
+        sampling_weights: bool = False,
         **kwargs: Any,
     ) -> Draws:
         """Approximate posterior draws, by the Bayesian-bootstrap spike-and-slab LASSO.
@@ -221,6 +222,7 @@ class MCECM:
             num_draws: The number of bootstrap draws.
             batch_size: Draws fitted at once; by default as many as fit in about 256 MB.
             n_jobs: Spread the batches over this many joblib workers. The draws stay the same.
+            sampling_weights: Take a weighted row as one observation, and not as several.
         """
         if num_draws < 1 or (batch_size is not None and batch_size < 1):
             raise ValueError(
@@ -234,7 +236,9 @@ class MCECM:
         mode = self._solve(program, start).state
         parts = []
         with self._bar("draws", num_draws) as bar:
-            for batch in draw_batches(problem, mode, self._options, num_draws, batch_size, n_jobs):
+            for batch in draw_batches(
+                problem, mode, self._options, num_draws, batch_size, n_jobs, sampling_weights
+            ):
                 parts.append((program.values(batch.state), batch.selected.mT, batch.converged))
                 bar.update(len(batch.converged))
         program.values(mode)  # puts any parameters back at the mode

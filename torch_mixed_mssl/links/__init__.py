@@ -5,7 +5,7 @@ or censored value a half-line, a count or a level a bin, and a missing value the
 """
 
 from .base import KnotLink, Link
-from .basic import Binary, Censored, Continuous, Ordinal
+from .basic import Binary, Censored, Continuous, Ordinal, Proportion
 from .counts import Count, LearnedCount
 
 __all__ = [
@@ -17,4 +17,5 @@ __all__ = [
     "LearnedCount",
     "Link",
     "Ordinal",
+    "Proportion",
 ]

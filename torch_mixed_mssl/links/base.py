@@ -17,10 +17,13 @@ class Link(ABC):
     Attributes:
         identifies_scale: False if the data cannot tell the latent variance, which is then 1.
         expects: The valid values in words, for error messages.
+        effect_scale: The units of the latent value in words, for summaries. Where the scale is not
+            identified, they are residual standard deviations.
     """
 
     identifies_scale: bool = True
     expects: str = "values that its link can produce"
+    effect_scale: str = "the latent units of its link"
 
     @abstractmethod
     def observe(self, latent: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Links for continuous, censored, binary and ordinal outcomes."""
+"""Links for continuous, censored, proportion, binary and ordinal outcomes."""
 
 import math
 
@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..ops.normal import cdf, log_density
+from ..ops.normal import cdf, gauss_legendre, log_density
 from .base import KnotLink, Link
 
 _MAX_LEVELS = 200
@@ -17,6 +17,7 @@ class Continuous(Link):
     """The identity: the outcome is the latent value."""
 
     expects = "finite numbers"
+    effect_scale = "the outcome's units"
 
     def observe(self, latent: Tensor) -> Tensor:
         return latent
@@ -40,6 +41,7 @@ class Censored(Link):
     """
 
     expects = "values within its limits, with a censored value recorded as its limit"
+    effect_scale = "the outcome's units, uncensored"
 
     def __init__(
         self, lower: ArrayLike | Tensor | None = None, upper: ArrayLike | Tensor | None = None
@@ -83,6 +85,38 @@ class Censored(Link):
     def __repr__(self) -> str:
         lower, upper = ("per row" if x.dim() else f"{x:g}" for x in (self.lower, self.upper))
         return f"Censored(lower={lower}, upper={upper})"
+
+
+class Proportion(Link):
+    """A share such as plant cover: ``sin(latent)**2``, and exactly 0 or 1 beyond 0 and pi / 2.
+
+    The angle is the scale on which a share's noise is about the same at every size.
+    """
+
+    expects = "shares from 0 to 1 (divide percentages by 100)"
+    effect_scale = "arcsin(sqrt(share))"
+
+    def observe(self, latent: Tensor) -> Tensor:
+        return (1 - (2 * latent.clamp(0, math.pi / 2)).cos()) / 2
+
+    def interval(self, outcome: Tensor) -> tuple[Tensor, Tensor]:
+        angle = outcome.sqrt().asin()
+        return angle.masked_fill(outcome == 0, -math.inf), angle.masked_fill(outcome == 1, math.inf)
+
+    def accepts(self, outcome: Tensor) -> Tensor:
+        return (outcome >= 0) & (outcome <= 1)
+
+    def log_jacobian(self, outcome: Tensor) -> Tensor:
+        return -(4 * outcome * (1 - outcome)).clamp(min=torch.finfo(outcome.dtype).tiny).log() / 2
+
+    def mean(self, loc: Tensor, scale: Tensor) -> Tensor:
+        start, stop = (((end - loc) / scale).clamp(-8, 8) for end in (0, math.pi / 2))
+        total = cdf(-stop)
+        for node, weight in zip(*gauss_legendre(32, loc), strict=True):
+            noise = torch.lerp(start, stop, node)
+            mass = weight * (stop - start) * log_density(noise).exp()
+            total = total + mass * self.observe(loc + scale * noise)
+        return total.clamp(0, 1)
 
 
 class Binary(Link):

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .base import Link
-from .basic import Binary, Continuous, Ordinal
+from .basic import Binary, Continuous, Ordinal, Proportion
 from .counts import LearnedCount
 
 NAMED_LINKS: dict[str, Callable[[], Link]] = {
@@ -15,6 +16,7 @@ NAMED_LINKS: dict[str, Callable[[], Link]] = {
     "binary": Binary,
     "ordinal": Ordinal,
     "count": LearnedCount,
+    "proportion": Proportion,
 }
 
 
@@ -42,9 +44,9 @@ def accepted(link: Link, column: Tensor) -> Tensor:
 
 
 def check_outcomes(
-    links: Sequence[Link], outcomes: Tensor, names: Sequence[object] | None = None
+    links: Sequence[Link], outcomes: Tensor, names: Sequence[object] | None = None, rows: Any = None
 ) -> None:
-    """Raise an error that names the first column of ``outcomes`` ``(..., q)`` with a bad value."""
+    """Name the first bad value of ``outcomes`` ``(..., q)``, by ``names`` and a pandas index."""
     if outcomes.dim() == 0 or outcomes.shape[-1] != len(links):
         raise ValueError(
             f"Y must have one column for each of the {len(links)} outcome types, "
@@ -53,10 +55,13 @@ def check_outcomes(
     for index, (link, column) in enumerate(zip(links, outcomes.unbind(-1), strict=True)):
         valid = accepted(link, column)
         if not valid.all():
+            place = (~valid).nonzero()[0].tolist()
+            row = place[-1] if place else 0
             raise ValueError(
                 f"column {index if names is None else names[index]!r} of Y holds "
-                f"{column.expand_as(valid)[~valid][0].item():.10g}, but {link!r} takes "
-                f"{link.expects}, or NaN for a missing value"
+                f"{column.expand_as(valid)[tuple(place)].item():.10g} in row "
+                f"{row if rows is None else rows[row : row + 1].tolist()[0]!r}, but {link!r} "
+                f"takes {link.expects}, or NaN for a missing value"
             )
 
 

@@ -100,6 +100,10 @@ class Count(_Rounding):
         self.transformation = transformation
         super().__init__(maximum)
 
+    @property
+    def effect_scale(self) -> str:  # type: ignore[override]
+        return "counts" if self.transformation == "identity" else f"{self.transformation}(count)"
+
     def observe(self, latent: Tensor) -> Tensor:
         return self._round(self._to_rate(latent))
 

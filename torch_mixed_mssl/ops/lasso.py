@@ -47,7 +47,7 @@ def violation(value: Tensor, gradient: Tensor, diagonal: Tensor, penalty: Tensor
 
 def largest(values: Tensor) -> Tensor:
     """The largest magnitude in each problem: ``(K, a, b) -> (K, 1, 1)``."""
-    return values.abs().amax((1, 2), keepdim=True)
+    return values.abs().amax((1, 2), keepdim=True) if values.numel() else values.sum((1, 2), True)
 
 
 def solve_lasso(

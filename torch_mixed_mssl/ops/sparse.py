@@ -53,6 +53,13 @@ def take_rows(matrix: Tensor, index: Tensor) -> Tensor:
     return dense.index_put_((owner, matrix.col_indices()[places].long()), values[places])
 
 
+def dense_columns(matrix: Tensor, columns: list[int]) -> Tensor:
+    """A dense copy ``(n, len(columns))``."""
+    matrix = matrix.to_sparse_coo() if is_sparse(matrix) else matrix
+    index = torch.tensor(columns, dtype=torch.long, device=matrix.device)
+    return matrix.index_select(1, index).to_dense()
+
+
 def product(matrix: Tensor, right: Tensor) -> Tensor:
     """``matrix @ right`` for ``right`` of shape ``(..., p, q)``; differentiable in ``right``."""
     if not is_sparse(matrix):

@@ -11,6 +11,7 @@ if find_spec("matplotlib") is None:
 
 from .estimates import plot_effects, plot_intervals, plot_network
 from .fitting import plot_convergence, plot_criterion, plot_path
+from .residuals import plot_residuals
 
 __all__ = [
     "plot_convergence",
@@ -19,4 +20,5 @@ __all__ = [
     "plot_intervals",
     "plot_network",
     "plot_path",
+    "plot_residuals",
 ]

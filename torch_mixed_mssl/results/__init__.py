@@ -1,6 +1,6 @@
 """An immutable fit, and what reads it: prediction, tables and saving. Internal."""
 
-from . import report, storage
+from . import checks, report, storage
 from .bootstrap import Bootstrap
 from .prediction import Predictor, tails
 from .record import Penalties, PenaltyPath, Prior, Record
@@ -13,6 +13,7 @@ __all__ = [
     "Predictor",
     "Prior",
     "Record",
+    "checks",
     "record_fit",
     "report",
     "storage",

@@ -1,6 +1,7 @@
 """The fitted distribution of the outcomes at new rows, a chunk of rows at a time."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -12,6 +13,7 @@ from torch import Tensor
 from ..distributions import LatentGaussian
 from ..links import Link, Ordinal, columns
 from ..ops import box
+from ..ops.normal import cdf, log_score
 from ..tables import Rows
 from .record import Record
 
@@ -108,6 +110,26 @@ class Predictor:
             for c in self.chunks(rows, 16)
         ]
         return torch.cat(parts).cpu().numpy()
+
+    def marginal_masses(self, rows: Rows) -> Tensor:
+        """``(4, n, q)``, for each outcome alone, and NaN where it is missing.
+
+        The probabilities of a lower, an equal and a higher value, and the log likelihood.
+        """
+        parts = []
+        for chunk in self.chunks(rows, 4 * _NUM_COMPONENTS):
+            Y, (loc, scale) = self._outcomes(chunk, "y"), self._mixture(chunk, None)
+            lower, upper = (x.mT[:, None] - loc for x in columns.intervals(chunk.links, Y))
+            score = log_score(lower, upper, scale).logsumexp(1) - math.log(loc.shape[1])
+            is_point = (lower == upper)[:, 0]
+            stretch = [
+                x.log_jacobian(y) for x, y in zip(chunk.links, Y.nan_to_num().mT, strict=True)
+            ]
+            below, above = cdf(lower / scale).mean(1), cdf(-upper / scale).mean(1)
+            masses = [below, score.exp().masked_fill(is_point, 0), above]
+            masses.append(score + torch.stack(stretch).where(is_point, 0))
+            parts.append(torch.stack(masses).mT.masked_fill(Y.isnan(), torch.nan))
+        return torch.cat(parts, 1)
 
     def marginal_effects(self, rows: Rows) -> np.ndarray:
         """``(q, p)``: the mean slope of each expected outcome, or its jump for an indicator."""

@@ -9,7 +9,7 @@ import torch
 
 from ..links import Link, columns
 from ..model import MixedOutcomeModel
-from ..tables import CovariateSchema, OutcomeSchema, Rows, Scaling, Tensors, listing
+from ..tables import CovariateSchema, OutcomeSchema, Rows, Scaling, Tensors, WeightKind, listing
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,7 @@ class Record:
         num_rows: The sum of the row weights.
         num_observed: ``(q,)``, the rows in which each outcome was seen.
         joint: ``MCECM``'s option of that name.
+        shares: The continuous outcomes whose values all lie between 0 and 1.
     """
 
     covariates: CovariateSchema
@@ -106,6 +107,8 @@ class Record:
     num_rows: float
     num_observed: np.ndarray
     joint: bool = True
+    weight_kind: WeightKind = "frequency"
+    shares: tuple[int, ...] = ()
 
     def site_tensors(self) -> dict[str, torch.Tensor]:
         return {name: torch.tensor(value) for name, value in self.sites.items()}
@@ -137,12 +140,12 @@ class Record:
         if lacking:
             names = listing([schema.names[k] for k in lacking])
             raise ValueError(f"outcomes {names} were fitted with limits; pass those of these rows")
-        columns.check_outcomes(links, Y, schema.names)
+        columns.check_outcomes(links, Y, schema.names, rows.labels)
         return Y, links
 
     def tensors(self, rows: Rows, dtype: torch.dtype | None, device: torch.device) -> Tensors:
         """The program's arguments for those of ``rows`` that carry information."""
-        rows, _ = rows.informative()
+        rows, _ = rows.informative(self.weight_kind)
         X = self.covariates.encode(self.covariates.match(rows.X))
         X, offset = self.scaling.covariates(X, dtype, device), rows.offsets(self.outcomes)
         return Tensors.of(X, *self.encode_outcomes(rows), rows, offset, self.scaling)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..infer import TunedFit
-from ..links import Binary, KnotLink, Link
+from ..links import Binary, Continuous, KnotLink, Link
 from ..tables import Dataset, Scaling, listing, to_numpy, warn
 from .record import Penalties, PenaltyPath, Prior, Record
 
@@ -14,6 +14,7 @@ def record_fit(dataset: Dataset, prior: Prior, fit: TunedFit) -> Record:
     """All that is kept of ``fit``, which is of a ``MixedOutcomeModel`` on ``dataset.tensors``."""
     data, values, unit = dataset.tensors, fit.values, to_numpy(fit.path.outcome_scale)
     _warn_of_separation(dataset, values["B"])
+    inside = (~((data.Y < 0) | (data.Y > 1)).any(0)).tolist()
     return Record(
         dataset.covariates,
         dataset.outcomes,
@@ -32,15 +33,23 @@ def record_fit(dataset: Dataset, prior: Prior, fit: TunedFit) -> Record:
         float(data.weights.sum(dtype=torch.float64)),
         data.Y.isfinite().sum(0).cpu().numpy(),
         fit.joint,
+        dataset.weight_kind,
+        tuple(
+            k for k, link in enumerate(dataset.links) if isinstance(link, Continuous) and inside[k]
+        ),
     )
 
 
 def _penalties(fit: TunedFit, unit: np.ndarray, scaling: Scaling) -> Penalties:
     """The inverse of ``Record.rates``. Standardised covariates all have the same rates."""
     rates, pairs = fit.penalties, np.outer(unit, unit)
+    lambda0, lambda1 = (
+        to_numpy(rates[name].median(0).values) * unit if len(rates[name]) else 0 * unit + unused
+        for name, unused in (("lambda0", 2), ("lambda1", 1))
+    )
     return Penalties(
-        to_numpy(rates["lambda0"].median(0).values) * unit,
-        to_numpy(rates["lambda1"].median(0).values) * unit,
+        lambda0,
+        lambda1,
         to_numpy(rates["xi0"]) / pairs,
         to_numpy(rates["xi1"]) / pairs,
         to_numpy(rates["diagonal_penalty"]) / unit**2,

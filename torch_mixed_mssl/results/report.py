@@ -5,7 +5,7 @@ import pandas as pd
 import torch
 
 from ..distributions import SpikeSlabLaplace
-from ..tables import type_name
+from ..tables import listing, type_name
 from .record import Record
 
 
@@ -71,7 +71,7 @@ def sure_screening(record: Record, constant: float) -> np.ndarray:
     """The mask ``(q, p)`` of the coefficients above the paper's threshold."""
     unit = record.penalties.outcome_scale / record.scaling.z_scale
     p = len(record.sites["B"])
-    threshold = constant * np.sqrt(np.log(p) / record.num_rows) / p
+    threshold = constant * np.sqrt(np.log(max(p, 1)) / record.num_rows) / max(p, 1)
     return (
         np.abs(record.sites["B"] / unit) > threshold * record.sites["Omega"].diagonal() * unit**2
     ).T
@@ -90,10 +90,19 @@ def summary(record: Record, max_rows: int) -> str:
             "effects": np.count_nonzero(record.sites["B"], axis=0),
             "intercept": record.scaling.parameters(record.site_tensors())[1],
             "residual_sd": np.sqrt(record.covariance().diagonal()),
+            "effects_in": [
+                link.effect_scale if link.identifies_scale else "latent residual SDs"
+                for link in record.links
+            ],
         }
     )
+    rows = (
+        f"{record.num_rows:.0f} effective"
+        if record.weight_kind == "sampling"
+        else f"{record.num_rows:g}"
+    )
     sections = [
-        f"MixedMSSL: {record.num_rows:g} rows, {p} covariates, {q} outcomes. "
+        f"MixedMSSL: {rows} rows, {p} covariates, {q} outcomes. "
         f"{status} in {iterations} iterations; seed {record.seed}.",
         f"Outcomes (outcome_types changes a type)\n{_render(outcomes)}",
         _section("Effects", effects, "standardized", p * q, max_rows),
@@ -105,7 +114,21 @@ def summary(record: Record, max_rows: int) -> str:
             max_rows,
         ),
     ]
-    return "\n\n".join(sections)
+    return "\n\n".join([*sections, *_notes(record)])
+
+
+def _notes(record: Record) -> list[str]:
+    notes = [
+        "A coefficient is the change in its outcome's latent value (see effects_in) a unit of\n"
+        "the covariate; marginal_effects gives it in probabilities or counts. slab_probability is\n"
+        "taken at the mode, and is no inclusion probability: for those, use selection='posterior'."
+    ]
+    if shares := [record.outcomes.names[k] for k in record.shares]:
+        notes.append(
+            f"Outcomes {listing(shares)} lie between 0 and 1. If they are shares, the type\n"
+            "'proportion' keeps their predictions inside that range."
+        )
+    return notes
 
 
 def _describe(record: Record, k: int) -> str:

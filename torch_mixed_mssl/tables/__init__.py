@@ -4,7 +4,7 @@ from .covariates import CovariateSchema
 from .dataset import Dataset, Tensors
 from .matrix import to_numpy
 from .outcomes import OutcomeSchema, OutcomeTypes, type_name
-from .rows import Limits, Rows
+from .rows import Limits, Rows, WeightKind
 from .scaling import Scaling
 from .table import Table, listing, warn
 
@@ -18,6 +18,7 @@ __all__ = [
     "Scaling",
     "Table",
     "Tensors",
+    "WeightKind",
     "listing",
     "to_numpy",
     "type_name",

@@ -1,5 +1,6 @@
 """Turn the user's covariates into a numeric matrix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..ops.sparse import entries, from_entries, is_sparse, nonfinite_columns
-from .table import Table, find_column, listing, warn
+from ..ops.sparse import dense_columns, entries, from_entries, is_sparse, nonfinite_columns
+from .table import Table, find_column, in_rows, listing, warn
 from .values import Label, find_labels, holds_labels, to_codes, to_numbers
 
 _MISSING_MARKS = {"?", "-", ".", "na", "n/a", "#n/a", "nan", "null"}
@@ -83,6 +84,8 @@ class CovariateSchema:
 
     def match(self, table: Table) -> Table:
         """New data's columns in the order of ``fit``: by name where both have names."""
+        if self.names and table.shape[1] == 0 and table.names is not None:
+            raise ValueError(f"X must hold the covariates of fit: {listing(self.names)}")
         if self.named and table.names is not None:
             return table.matched(self.names, "X")
         if table.shape[1] != len(self.names):
@@ -97,13 +100,19 @@ class CovariateSchema:
     def encode(self, table: Table) -> Tensor:
         """The matrix ``(n, p)``, float32 or sparse if the data is. It may share its memory."""
         values = self._numbers(table)
-        gaps, infinite = ([self.names[j] for j in found] for found in nonfinite_columns(values))
+        gaps, infinite = nonfinite_columns(values)
+
+        def where(columns: list[int], test: Callable[[Tensor], Tensor]) -> str:
+            first = dense_columns(values, columns[:1])[:, 0].cpu()
+            names = listing([self.names[j] for j in columns])
+            return f"in columns {names}; in the first, {in_rows(table.labels, test(first))}"
+
         if infinite:
-            raise ValueError(f"X has infinite values (inf) in columns {listing(infinite)}")
+            raise ValueError(f"X has infinite values (inf) {where(infinite, torch.isinf)}")
         if gaps:
             if self.fill is None:
                 raise ValueError(
-                    f"X has missing values (NaN) in columns {listing(gaps)}. Pass impute=True to "
+                    f"X has missing values (NaN) {where(gaps, torch.isnan)}. Pass impute=True to "
                     "MixedMSSL to fill them with each column's median or commonest label."
                 )
             values = _filled(values, self.fill)

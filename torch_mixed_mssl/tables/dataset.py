@@ -14,8 +14,9 @@ from ..links import Link, columns
 from .covariates import CovariateSchema
 from .matrix import clear_columns, indicator_columns, repeated_columns
 from .outcomes import OutcomeSchema, OutcomeTypes, diagnose
-from .rows import Rows
+from .rows import Rows, WeightKind
 from .scaling import Scaling
+from .strays import warn_of_strays
 from .table import listing, warn
 
 
@@ -70,11 +71,13 @@ class Dataset:
     indicators: np.ndarray
     unpenalized: list[int]
     scaling: Scaling
+    weight_kind: WeightKind
 
     @classmethod
     def learn(
         cls,
         every: Rows,
+        weight_kind: WeightKind,
         outcome_types: OutcomeTypes,
         unpenalized: Any,
         impute: bool,
@@ -82,13 +85,18 @@ class Dataset:
         device: torch.device,
     ) -> "Dataset":
         """Interpret, encode and standardise the rows. Without a ``dtype``, ``X`` keeps its own."""
-        rows, kept = every.informative()
+        rows, kept = every.informative(weight_kind)
         assert rows.y is not None
+        if rows.X.shape[1] == 0 and rows.X.names is None:
+            raise ValueError(
+                f"X has 0 feature(s) (shape={every.X.shape}) while a minimum of 1 is required. "
+                "For a model without covariates, pass None."
+            )
         require_memory(*rows.X.shape, rows.y.shape[1], 0, torch.float32, device, rows.X.num_stored)
 
         outcomes, links = OutcomeSchema.learn(rows.y, outcome_types)
         Y, offset = outcomes.encode(rows.y), rows.offsets(outcomes)
-        columns.check_outcomes(rows.links(outcomes, links), Y, outcomes.names)
+        columns.check_outcomes(rows.links(outcomes, links), Y, outcomes.names, rows.labels)
         diagnose(outcomes, Y)
         links = list(columns.adapt(links, Y, offset))
         row_links = rows.links(outcomes, links)
@@ -97,12 +105,25 @@ class Dataset:
         exempt, X = covariates.positions(unpenalized, "unpenalized"), covariates.encode(rows.X)
         indicators = indicator_columns(X)
         scaling = Scaling.learn(X, Y, row_links, offset, torch.from_numpy(rows.weights.copy()))
+        warn_of_strays(X, covariates.encoded_names, rows.labels, "X")
+        warn_of_strays(outcomes.encode(rows.y, codes=False), outcomes.names, rows.labels, "y")
         X = scaling.covariates(X, dtype, device)
         scaling = _leave_out_redundant(X, scaling, covariates.encoded_names, exempt)
 
         limited = sorted(outcomes.position(key, "limits") for key in rows.limits)
         tensors = Tensors.of(X, Y, row_links, rows, offset, scaling)
-        return cls(tensors, kept, covariates, outcomes, links, limited, indicators, exempt, scaling)
+        return cls(
+            tensors,
+            kept,
+            covariates,
+            outcomes,
+            links,
+            limited,
+            indicators,
+            exempt,
+            scaling,
+            weight_kind,
+        )
 
 
 def _leave_out_redundant(

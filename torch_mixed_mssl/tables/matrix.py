@@ -32,7 +32,7 @@ def column_moments(X: Tensor, weights: Tensor) -> tuple[np.ndarray, np.ndarray]:
         blocks = list(zip(X.split(size), share.split(size), strict=True))
         center = torch.stack([part @ block.double() for block, part in blocks]).sum(0)
         variance = torch.stack([part @ (block - center).square_() for block, part in blocks]).sum(0)
-    lowest, highest = _extremes(X)
+    lowest, highest = extremes(X)
     varies = highest - lowest > 2 * torch.finfo(X.dtype).eps * center.abs()
     return to_numpy(center), to_numpy(variance.sqrt().where(varies, torch.inf))
 
@@ -52,7 +52,7 @@ def standardized(X: Tensor, center: Tensor, scale: Tensor, dtype: torch.dtype) -
 
 def indicator_columns(X: Tensor) -> np.ndarray:
     """Mask ``(p,)`` of the columns that hold 0 and 1, and nothing else."""
-    lowest, highest = _extremes(X)
+    lowest, highest = extremes(X)
     indicators = (lowest == 0) & (highest == 1)
     if sparse.is_sparse(X):
         _, columns, values = sparse.entries(X)
@@ -100,7 +100,7 @@ def _rows_a_block(X: Tensor) -> int:
     return max(1, BLOCK_ELEMENTS // max(X.shape[1], 1))
 
 
-def _extremes(X: Tensor) -> tuple[Tensor, Tensor]:
+def extremes(X: Tensor) -> tuple[Tensor, Tensor]:
     """The lowest and the highest value ``(p,)`` of each column."""
     if not sparse.is_sparse(X):
         return X.amin(0), X.amax(0)

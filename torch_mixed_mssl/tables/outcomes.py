@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..links import Binary, Censored, Continuous, Link, Ordinal
 from ..links import columns as link_columns
-from .table import Table, find_column, listing, warn
+from .table import Table, find_column, in_rows, listing, warn
 from .values import Label, find_labels, holds_labels, to_codes, to_numbers
 
 OutcomeTypes = str | Link | Sequence[str | Link | None] | Mapping[Any, str | Link] | None
@@ -81,7 +81,7 @@ class OutcomeSchema:
             if labels and _are_words(labels) and pd.api.types.is_numeric_dtype(column):
                 labels = list(range(len(labels)))  # codes, such as sample() returns
             if labels is None or _are_numbers(labels):
-                column = pd.Series(to_numbers(column, where))
+                column = pd.Series(to_numbers(column, where), column.index)
             values[:, k] = column if labels is None else to_codes(column, labels, where)
         return torch.from_numpy(values)
 
@@ -174,10 +174,10 @@ def _interpret(column: pd.Series, name: str, link: Link | None) -> tuple[Link, l
     if holds_labels(column, where):
         return _from_labels(column, where, link)
     values = to_numbers(column, where)
-    if np.isnan(values).all() or np.isinf(values).any():
-        raise ValueError(
-            f"{where} has {'an infinite' if np.isinf(values).any() else 'no observed'} value"
-        )
+    if np.isnan(values).all():
+        raise ValueError(f"{where} has no observed value")
+    if np.isinf(values).any():
+        raise ValueError(f"{where} has an infinite value {in_rows(column.index, np.isinf(values))}")
     levels = np.unique(values[~np.isnan(values)])
     if isinstance(link, Ordinal):
         return _ordinal_of_numbers(levels, link, where)

@@ -1,8 +1,8 @@
 """Everything that comes with the rows of one call: covariates, outcomes, weights and offsets."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ..links import Censored, Continuous, Link
 from .outcomes import OutcomeSchema, observed_rows
-from .table import Table, check_aligned
+from .table import Table, check_aligned, in_rows, warn
 from .values import to_numbers
 
-Limits = Mapping[Any, tuple[Any, Any]]
+Limits: TypeAlias = Mapping[Any, tuple[Any, Any]] | pd.DataFrame
+WeightKind = Literal["frequency", "sampling"]
 
 
 @dataclass(frozen=True)
@@ -38,37 +39,33 @@ class Rows:
         limits: Limits | None = None,
         groups: Any = None,
     ) -> "Rows":
-        covariates = Table.read(X, "X")
+        optional = {"y": y, "sample_weight": sample_weight, "offset": offset, "groups": groups}
+        tables = {name: Table.read(x, name) for name, x in optional.items() if x is not None}
+        covariates = _no_covariates(list(tables.values())) if X is None else Table.read(X, "X")
         if covariates.flat:
             raise ValueError(
                 "X must have two dimensions. Reshape your data: X.reshape(-1, 1) for one "
                 "covariate, or X.reshape(1, -1) for one row."
             )
-        for size, unit in zip(covariates.shape, ("sample(s)", "feature(s)"), strict=True):
-            if size == 0:
-                raise ValueError(
-                    f"X has 0 {unit} (shape={covariates.shape}) while a minimum of 1 is required."
-                )
-        optional = {"y": y, "sample_weight": sample_weight, "offset": offset, "groups": groups}
-        tables = {name: Table.read(x, name) for name, x in optional.items() if x is not None}
+        if covariates.shape[0] == 0:
+            raise ValueError(
+                f"X has 0 sample(s) (shape={covariates.shape}) while a minimum of 1 is required."
+            )
         check_aligned(X=covariates, **tables)
+        if covariates.index is None:  # messages name a row as the user does
+            indexes = (table.index for table in tables.values() if table.index is not None)
+            covariates = replace(covariates, index=next(indexes, None))
         weights = np.ones(covariates.shape[0])
         if sample_weight is not None:
             weights = _one_column(tables["sample_weight"], "sample_weight")
-            if not (np.isfinite(weights) & (weights >= 0)).all():
-                raise ValueError("sample_weight must be finite and not negative")
+            if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
+                raise ValueError(
+                    f"sample_weight must be finite and not negative, but is {weights[bad][0]:g} "
+                    + in_rows(covariates.labels, bad)
+                )
             if not weights.any():
                 raise ValueError("sample_weight is zero in every row")
-        if any(
-            not isinstance(pair, tuple | list) or len(pair) != 2 for pair in (limits or {}).values()
-        ):
-            raise ValueError(
-                "limits maps each outcome to a pair (lower, upper); either may be None"
-            )
-        bounds = {
-            key: (_limit(lower, -np.inf, covariates), _limit(upper, np.inf, covariates))
-            for key, (lower, upper) in (limits or {}).items()
-        }
+        bounds = _read_limits(limits, covariates)
         codes = (
             None if groups is None else pd.factorize(tables["groups"].columns()[0], sort=True)[0]
         )
@@ -77,6 +74,23 @@ class Rows:
     def __len__(self) -> int:
         return len(self.weights)
 
+    @property
+    def labels(self) -> pd.Index:
+        return self.X.labels
+
+    def weight_kind(self) -> WeightKind:
+        """What the weights look like: only whole numbers can say how often a row occurs."""
+        weights = self.weights[self.weights > 0]
+        if (weights != weights.round()).any():
+            return "sampling"
+        if weights.mean() > 5:  # hardly any table repeats its rows that often
+            warn(
+                f"sample_weight holds whole numbers that average {weights.mean():.3g}, and each "
+                "row was taken to occur that often. For survey weights, which would make noise "
+                "look like effects, pass weight_kind='sampling'; to confirm, 'frequency'."
+            )
+        return "frequency"
+
     def take(self, rows: slice | np.ndarray) -> "Rows":
         """Some of the rows."""
         y, offset = (None if table is None else table.rows(rows) for table in (self.y, self.offset))
@@ -84,12 +98,19 @@ class Rows:
         groups = None if self.groups is None else self.groups[rows]
         return Rows(self.X.rows(rows), y, self.weights[rows], offset, limits, groups)
 
+    def without_outcomes(self) -> "Rows":
+        return replace(self, y=None)
+
     def chunks(self, size: int) -> Iterator["Rows"]:
         """The rows in order, ``size`` at a time."""
         return (self.take(slice(start, start + size)) for start in range(0, len(self), size))
 
-    def informative(self) -> tuple["Rows", np.ndarray]:
-        """Without the rows that have no weight or no outcome, and the mask of those kept."""
+    def informative(self, kind: WeightKind) -> tuple["Rows", np.ndarray]:
+        """Without the rows that have no weight or no outcome, and the mask of those kept.
+
+        Sampling weights are scaled to sum to the number of equal rows that are as informative
+        (Kish's effective size). The variance of a score is then what its curvature says.
+        """
         if self.y is None or self.y.shape[1] == 0:
             raise ValueError("MixedMSSL requires y to be passed, but the target y is None or empty")
         kept = (self.weights > 0) & observed_rows(self.y)
@@ -97,11 +118,18 @@ class Rows:
             raise ValueError(
                 f"a fit needs 2 rows with an outcome, but there is {kept.sum()} sample"
             )
-        if (total := self.weights[kept].sum()) < 2:
+        rows = self if kept.all() else self.take(np.flatnonzero(kept))
+        if kind == "sampling":
+            shares = rows.weights / rows.weights.max()
+            rows = replace(rows, weights=shares * shares.sum() / (shares @ shares))
+        if (total := rows.weights.sum()) < 2:
             raise ValueError(
-                f"sample_weight says how many times a row counts, but sums to {total:g}"
+                f"sample_weight says how many times a row counts, but sums to {total:g}; for "
+                "shares, pass weight_kind='sampling'"
+                if kind == "frequency"
+                else f"sample_weight is so uneven that the rows are worth only {total:.3g}"
             )
-        return self if kept.all() else self.take(np.flatnonzero(kept)), kept
+        return rows, kept
 
     def offsets(self, schema: OutcomeSchema) -> Tensor | None:
         """``(n, q)``, in float64."""
@@ -113,8 +141,11 @@ class Rows:
         if table.shape[1] != size and not table.flat:
             raise ValueError(f"offset must have shape (n,) or (n, {size}), got {table.shape}")
         values = np.stack([to_numbers(column, "offset") for column in table.columns()], 1)
-        if not np.isfinite(values).all():
-            raise ValueError("offset has NaN or infinite values")
+        if (bad := ~np.isfinite(values)).any():
+            raise ValueError(
+                f"offset has NaN or infinite values: {values[bad][0]} "
+                f"{in_rows(self.labels, bad.any(1))}. If a row has no exposure, drop it."
+            )
         return torch.from_numpy(values).expand(-1, size)
 
     def links(self, schema: OutcomeSchema, links: Sequence[Link]) -> list[Link]:
@@ -126,6 +157,11 @@ class Rows:
                 raise ValueError(f"limits apply to continuous outcomes, but {key!r} is {link!r}")
             if isinstance(link, Censored):
                 lower, upper = lower.clip(min=float(link.lower)), upper.clip(max=float(link.upper))
+            if (crossed := lower >= upper).any():
+                raise ValueError(
+                    f"every lower limit must be below its upper limit, but that of {key!r} is not "
+                    + in_rows(self.labels, crossed)
+                )
             links[k] = Censored(lower, upper)
         return links
 
@@ -136,10 +172,48 @@ def _one_column(table: Table, what: str) -> np.ndarray:
     return to_numbers(table.columns()[0], what)
 
 
-def _limit(limit: Any, default: float, covariates: Table) -> np.ndarray:
+def _no_covariates(others: list[Table]) -> Table:
+    """A frame without columns, with the rows of the other arguments, or else with one."""
+    indexes = [table.index for table in others if table.index is not None]
+    labels = indexes[0] if indexes else others[0].labels if others else pd.RangeIndex(1)
+    return Table.read(pd.DataFrame(index=labels), "X")
+
+
+def _read_limits(limits: Limits | None, X: Table) -> dict[Any, tuple[np.ndarray, np.ndarray]]:
+    if isinstance(limits, pd.DataFrame):
+        if limits.columns.nlevels != 2 or not {side for _, side in limits} <= {"lower", "upper"}:
+            raise ValueError(
+                "a frame of limits has columns such as ('toxin', 'lower') or ('toxin', 'upper'); "
+                f"got {list(limits)[:5]}"
+            )
+        limits = {
+            key: (limits.get((key, "lower")), limits.get((key, "upper"))) for key, _ in limits
+        }
+    if not isinstance(limits, Mapping | None) or any(
+        not isinstance(pair, tuple | list) or len(pair) != 2 for pair in (limits or {}).values()
+    ):
+        raise ValueError("limits maps each outcome to a pair (lower, upper); either may be None")
+    return {
+        key: (_limit(lower, -np.inf, X), _limit(upper, np.inf, X))
+        for key, (lower, upper) in (limits or {}).items()
+    }
+
+
+def _limit(limit: Any, default: float, X: Table) -> np.ndarray:
     if limit is None or np.ndim(limit) == 0:
-        return np.full(covariates.shape[0], default if limit is None else float(limit))
+        return np.full(X.shape[0], default if limit is None else float(limit))
+    # A splitter does not look inside a dict, so a fold's rows are found by their labels.
+    is_longer = len(limit) > X.shape[0]
+    if is_longer and isinstance(limit, pd.Series) and X.index is not None:
+        is_longer = not (limit.index.is_unique and X.index.isin(limit.index).all())
+        limit = limit if is_longer else limit.loc[X.index]
+    if is_longer:
+        raise ValueError(
+            f"Found inconsistent numbers of samples (rows): X has {X.shape[0]}, limits has "
+            f"{len(limit)}. For cross-validation, give limits as a frame, with columns such as "
+            "('toxin', 'lower')."
+        )
     table = Table.read(limit, "limits")
-    check_aligned(X=covariates, limits=table)
+    check_aligned(X=X, limits=table)
     values = _one_column(table, "a limit")
     return np.where(np.isnan(values), default, values)

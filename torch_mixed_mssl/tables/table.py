@@ -62,6 +62,11 @@ class Table:
         return self.data.shape[0], self.data.shape[1]
 
     @property
+    def labels(self) -> pd.Index:
+        """What the user calls each row: its pandas label, or else its position."""
+        return pd.RangeIndex(self.shape[0]) if self.index is None else self.index
+
+    @property
     def is_sparse(self) -> bool:
         """Whether it is a sparse matrix, or a frame whose columns all leave out their zeros."""
         if not isinstance(self.data, pd.DataFrame):
@@ -84,7 +89,7 @@ class Table:
         """Some of the rows."""
         is_frame = isinstance(self.data, pd.DataFrame)
         data = self.data.iloc[selection] if is_frame else self.data[selection]
-        return Table(data, self.names, None, self.flat, self.device)
+        return Table(data, self.names, self.labels[selection], self.flat, self.device)
 
     def columns(self) -> list[pd.Series]:
         """The columns, on the CPU."""
@@ -92,7 +97,7 @@ class Table:
         if not isinstance(data, pd.DataFrame):
             data = data.toarray() if sparse.issparse(data) else data
             data = pd.DataFrame(data.cpu().numpy() if isinstance(data, Tensor) else data)
-        return [column for _, column in data.items()]
+        return [column for _, column in data.set_axis(self.labels).items()]
 
     def matched(self, names: Sequence[str], what: str) -> "Table":
         """The named columns of a data frame, in that order."""
@@ -132,6 +137,12 @@ def listing(items: Sequence[object], most: int = 30) -> str:
     """Items for a message, cut short if they are many."""
     shown = ", ".join(repr(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def in_rows(labels: pd.Index, mask: Any) -> str:
+    """Where ``mask`` ``(n,)`` holds, for a message: ``in row 7 and 2 more``."""
+    found = labels[np.asarray(mask, dtype=bool)]
+    return f"in row {found[:1].tolist()[0]!r}" + f" and {len(found) - 1} more" * (len(found) > 1)
 
 
 def warn(message: str) -> None:

@@ -11,6 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from .table import in_rows
+
 Label = str | bool | int | float
 
 # Decimal commas, thousands separators, currencies, percentages and limits such as "<0.5".
@@ -46,10 +48,11 @@ def to_numbers(column: pd.Series, where: str) -> np.ndarray:
     present = _present(column.reset_index(drop=True), where)
     parsed = _parse(present)
     if parsed.isna().any():
+        place = in_rows(column.index[present.index], parsed.isna())
         raise ValueError(
-            f"{where} holds {present[parsed.isna()].iloc[0]!r}, which is not a number. Correct it, "
-            "or mark it as missing (na_values and decimal in pandas.read_csv). If the column holds "
-            "labels, give it the category dtype."
+            f"{where} holds {present[parsed.isna()].iloc[0]!r}, which is not a number, {place}. "
+            "Correct it, or mark it as missing (na_values and decimal in pandas.read_csv). If the "
+            "column holds labels, give it the category dtype."
         )
     return parsed.reindex(range(len(column))).to_numpy(dtype=float)
 
@@ -81,12 +84,13 @@ def to_codes(column: pd.Series, labels: Sequence[Label], where: str) -> np.ndarr
     codes, distinct = pd.factorize(column)
     positions: dict[object, float] = {(1, ""): np.nan}
     positions |= {_key(label): position for position, label in enumerate(labels)}
-    for value in distinct:
+    for code, value in enumerate(distinct):
         if _key(value) not in positions:
             value = value.item() if isinstance(value, np.generic) else value
             raise ValueError(
-                f"{where} holds {value!r}, which is not among its labels {list(labels)[:20]}. "
-                "To allow a label that the training rows lack, declare it in a pandas Categorical."
+                f"{where} holds {value!r}, which is not among its labels {list(labels)[:20]}, "
+                f"{in_rows(column.index, codes == code)}. To allow a label that the training rows "
+                "lack, declare it in a pandas Categorical."
             )
     return np.array([*(positions[_key(value)] for value in distinct), np.nan])[codes]
 

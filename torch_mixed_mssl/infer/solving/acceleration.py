@@ -81,7 +81,7 @@ def remember(
 ) -> Run:
     """The run after an iteration that went from ``ahead`` to ``new``."""
     opposed, reversed_ = _turns(problem, run, ahead, new)
-    outcome_jumped = jumped.amax(-1, keepdim=True).bool()
+    outcome_jumped = jumped.bool().any(-1, keepdim=True)
     restart = opposed | reversed_ | torch.nn.functional.pad(outcome_jumped, (0, 0, 0, 1))
     # A precision that reverses without momentum has overshot by its own step.
     zigzag = reversed_[:, -1:] & (run.age[:, -1:] < 2)

@@ -69,7 +69,7 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
         )
         state, errors = state._replace(eta=eta), [*errors, error.to(tolerance.dtype)]
 
-    error, any_jump = torch.stack(errors).amax(0), jumped.amax((1, 2), keepdim=True).bool()
+    error, any_jump = torch.stack(errors).amax(0), jumped.bool().any((1, 2), keepdim=True)
     progress = Progress(error, tolerance, (error <= tolerance) & ~any_jump)
     inertia = run.inertia.maximum(expectations.inertia)
     run = run._replace(damping=damping, inertia=inertia, noise=expectations.noise)

@@ -38,6 +38,9 @@ def climb(search: Search, predictive: bool, lasso: bool) -> Ladder:
     """
     empty, spread = search.fit_without_covariates()
     (_, q, p), folds = empty.state.coefficients.shape, search.folds
+    if p == 0:
+        first = empty.scores.new_zeros(q, dtype=torch.long)
+        return Ladder([empty], first, first[None].double())
     # At the lowest level noise fills most rows, and it never reaches the highest.
     low = max(LOWEST_LEVEL, NormalDist().inv_cdf(max(1 - 0.8 * folds.num_rows / p, 0.5)))
     high = math.sqrt(2 * math.log(p * q)) + MARGIN

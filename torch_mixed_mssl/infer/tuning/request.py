@@ -54,7 +54,7 @@ class Pattern(NamedTuple):
         design = problem.design
         scale = (design.spread / design.total).sqrt().where(design.varies > 0, 1)
         # Rates that are the same for all covariates keep every step's priors small.
-        scale = torch.ones_like(design.total) if (scale - 1).abs().max() < 1e-4 else scale
+        scale = torch.ones_like(design.total) if ((scale - 1).abs() < 1e-4).all() else scale
         return cls(*(ratio * scale for ratio in _ratios(problem.coefficient_prior)))
 
     @classmethod

@@ -35,6 +35,7 @@ def draw_batches(
     num_draws: int,
     batch_size: int | None,
     n_jobs: int | None,
+    sampling_weights: bool,
 ) -> Iterable[Batch]:
     """The draws in order, a batch at a time, from this process or from joblib's workers."""
     if options.num_draws is None and options.sampler == "gibbs":
@@ -42,10 +43,12 @@ def draw_batches(
     size = batch_size or _default_batch_size(problem)
     batches = [range(num_draws)[start : start + size] for start in range(0, num_draws, size)]
     if n_jobs is None:
-        return (_draw_batch(problem, mode, draws, options) for draws in batches)
+        return (_draw_batch(problem, mode, draws, options, sampling_weights) for draws in batches)
     from joblib import Parallel, delayed  # the Pyro level needs it for nothing else
 
-    tasks = (delayed(_draw_batch)(problem, mode, draws, options) for draws in batches)
+    tasks = (
+        delayed(_draw_batch)(problem, mode, draws, options, sampling_weights) for draws in batches
+    )
     return Parallel(n_jobs=n_jobs, return_as="generator")(tasks)
 
 
@@ -59,13 +62,19 @@ def _default_batch_size(problem: Problem) -> int:
 
 
 @torch.no_grad()
-def _draw_batch(problem: Problem, mode: State, draws: range, options: Options) -> Batch:
+def _draw_batch(
+    problem: Problem, mode: State, draws: range, options: Options, sampling_weights: bool
+) -> Batch:
     """Fit the given draws, each from its own random stream, starting at the ``mode``."""
     design, prior = problem.design, problem.coefficient_prior
     like, rank = mode.coefficients, design.covariates.shards.rank
     counts = design.weights.flatten().double().cpu().numpy()
-    # A row that counts w times gets the sum of w exponential weights.
-    weights = [np.random.default_rng([options.seed, i, 1 + rank]).gamma(counts) for i in draws]
+    # A row that occurs w times gets the sum of w exponential weights; one that stands for w rows
+    # is still one observation, and gets w times a single one.
+    shape, scale = (1, counts) if sampling_weights else (counts, 1)
+    weights = [
+        np.random.default_rng([options.seed, i, 1 + rank]).gamma(shape, scale) for i in draws
+    ]
     noise = [
         np.random.default_rng([options.seed, i, 0]).laplace(size=like.shape[1:]) for i in draws
     ]
