@@ -1,0 +1,185 @@
+"""Draw the sparse part of the coefficients: which entries it has, and their values.
+
+A move takes out one effect, or none, and puts back one, or none, after scoring every covariate in
+one product. So an effect passes between correlated covariates as easily as it comes or goes.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from ...ops import posterior_draws as draws
+from ..problem import Design
+from .chains import Chains, Prior, correlate, draw_slab_weights, predict
+
+# Outcomes are updated in at most this many turns, however many there are.
+_NUM_TURNS = 4
+# The learned slab has seen one effect of half a residual standard deviation.
+_PRIOR_EFFECTS, _PRIOR_SIZE = 1.0, 0.5
+
+
+class Conditional(NamedTuple):
+    """Each entry of the sparse part, given all else; ``(C, q, p)``."""
+
+    probability: Tensor  # that it is not 0
+    mean: Tensor  # if it is not
+    variance: Tensor
+
+
+class _Regressions(NamedTuple):
+    """Independent regressions on the same covariates, one a row."""
+
+    coefficients: Tensor  # (R, p)
+    score: Tensor  # (R, p): the gradient of the log likelihood, over ``information``
+    information: Tensor  # (R, 1): the precision of the noise
+    variance: Tensor  # (R, p): of each entry's normal slab, infinite if it is flat
+    log_odds: Tensor  # (R, p): of inclusion, a priori; -inf where that is not in question
+
+
+def draw_sparse(
+    design: Design,
+    prior: Prior,
+    chains: Chains,
+    residual: Tensor,
+    precision: Tensor,
+    num_moves: int,
+    generator: Generator,
+) -> tuple[Chains, Tensor, Conditional]:
+    """New chains and their residual ``(C, q, n)``, whose rows have ``precision`` ``(C, q, q)``."""
+    sparse, linear, residual = chains.sparse.clone(), chains.linear.clone(), residual.clone()
+    rate = chains.sharpness * prior.slab_rate
+    unseen = -2 * draws.uniform(sparse, generator).log()
+    variance = torch.where(sparse == 0, unseen, draws.laplace_variance(rate * sparse.abs(), generator))
+    variance = variance.div_(rate.square()).masked_fill_(prior.flat, torch.inf)
+    share = chains.theta[:, prior.groups.index] * (1 - prior.overlap)
+    log_odds = torch.where(prior.penalized, share.logit(), -torch.inf)
+    conditional = sparse.new_empty(3, *sparse.shape)
+
+    for first in range(min(_NUM_TURNS, sparse.shape[1])):
+        turn = slice(first, None, _NUM_TURNS)
+        score, information = _decouple(design, residual, precision, turn, generator)
+        parts = (sparse[:, turn], score, information, variance[:, turn], log_odds[:, turn])
+        regressions = _Regressions(*(part.flatten(0, 1) for part in parts))
+        regressions, given_rest = _exchange(design, regressions, num_moves, generator)
+        conditional[:, :, turn] = torch.stack(given_rest).view(3, *score.shape)
+        sparse[:, turn] = _draw_values(design, regressions, generator).view_as(score)
+        moved = predict(design, sparse[:, turn])
+        residual[:, turn] += linear[:, turn] - moved
+        linear[:, turn] = moved
+    return chains._replace(sparse=sparse, linear=linear), residual, Conditional(*conditional)
+
+
+def draw_slab(prior: Prior, chains: Chains, generator: Generator) -> tuple[Chains, Tensor]:
+    """Draw the slab's share, and its scale if that is learned; also who is in it, ``(C, q, p)``."""
+    in_slab = (chains.sparse != 0) & prior.penalized
+    if prior.residual_root is None:
+        hidden = slab_probability(prior, chains.theta, chains.sparse.new_zeros(()))
+        in_slab |= (draws.uniform(chains.sparse, generator) < hidden) & prior.penalized
+    else:
+        count = in_slab.sum((1, 2), keepdim=True).to(chains.sparse.dtype)
+        size = (chains.sparse.abs() * prior.slab_rate * in_slab).sum((1, 2), keepdim=True)
+        sharpness = draws.gamma(count + _PRIOR_EFFECTS, generator) / (size + _PRIOR_SIZE)
+        chains = chains._replace(sharpness=sharpness)
+    theta = draw_slab_weights(prior.groups, chains.theta, in_slab, prior.penalized, generator)
+    return chains._replace(theta=theta), in_slab
+
+
+def slab_probability(prior: Prior, theta: Tensor, non_zero: Tensor) -> Tensor:
+    """The probability ``(C, q, p)`` of the slab, from that of a sparse entry that is not 0."""
+    share = theta[:, prior.groups.index]
+    hidden = share * prior.overlap
+    return non_zero + (1 - non_zero) * hidden / (1 - share + hidden)
+
+
+def _decouple(
+    design: Design, residual: Tensor, precision: Tensor, turn: slice, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """The score ``(C, k, p)`` and information ``(C, k, 1)`` of some outcomes, made independent.
+
+    Imputed data tops their precision up to a diagonal one. A lone outcome needs none.
+    """
+    pull = precision[:, turn].to(residual.dtype) @ residual
+    block = precision[:, turn, turn]
+    information = block
+    if block.shape[1] > 1:
+        scale = block.diagonal(0, 1, 2).sqrt()[..., None]
+        information = 1.001 * scale * (block.abs() / scale.mT).sum(2, keepdim=True)
+        root = torch.linalg.cholesky_ex(information[..., 0].diag_embed() - block).L
+        noise = draws.normal(pull, generator).mul_(design.weights.rsqrt().nan_to_num(posinf=0))
+        pull = pull.baddbmm_(root.to(pull.dtype), noise)
+    information = information.to(pull.dtype)
+    return correlate(design, pull) / information, information
+
+
+def _exchange(
+    design: Design, regressions: _Regressions, num_moves: int, generator: Generator
+) -> tuple[_Regressions, Conditional]:
+    """Deal ``num_moves`` cards from the effects and as many blanks, and redraw each in turn."""
+    coefficients, score, information, variance, log_odds = regressions
+    coefficients, (rows, p), spread = coefficients.clone(), score.shape, design.spread[0]
+    shrunk = (spread + (information * variance).reciprocal()).reciprocal()
+    posterior = shrunk / information
+    base = log_odds - (information * variance * spread).log1p() / 2
+    slope, deviation = shrunk * information / 2, posterior.sqrt()
+
+    is_effect = (coefficients != 0) & log_odds.isfinite()
+    deck = torch.nn.functional.pad(is_effect, (0, num_moves), value=True)
+    cards = (draws.uniform(score, generator, *deck.shape) * deck).topk(num_moves).indices
+    held, places = cards < p, cards.clamp(max=p - 1)
+    taken = coefficients.gather(1, places) * held
+    # With m other effects in the hand and s in all, the chance of this deal favours a blank by:
+    others = torch.arange(num_moves, dtype=score.dtype, device=score.device)
+    in_hand = held.sum(1, keepdim=True)
+    effects = is_effect.sum(1, keepdim=True) - in_hand + others
+    blank = ((others + 1) * (effects + num_moves + 1) / (effects + 1)).log()
+
+    levels = draws.uniform(score, generator, num_moves, rows, 1)
+    noises = draws.normal(score, generator, num_moves, rows, 1)
+    place, value = places[:, :1], torch.zeros_like(information)
+    hand = zip(places.split(1, 1), (-taken).split(1, 1), held.long().split(1, 1), strict=True)
+    for (old, removal, was_effect), level, noise in zip(hand, levels, noises, strict=True):
+        coefficients.scatter_add_(1, old, removal)
+        score = score - _gram_times(design, torch.cat([place, old], 1), torch.cat([value, removal], 1))
+        in_hand = in_hand - was_effect
+        logits = base.addcmul(slope * score, score).masked_fill_(coefficients != 0, -torch.inf)
+        chances = torch.cat([logits, blank.gather(1, in_hand)], 1).softmax(1)
+        choice = torch.searchsorted(chances.cumsum_(1), level)
+        is_new, place = choice < p, choice.clamp(max=p - 1)
+        value = (score * shrunk).addcmul_(deviation, noise).gather(1, place) * is_new
+        coefficients.scatter_add_(1, place, value)
+        in_hand = in_hand + is_new
+    score = score - _gram_times(design, place, value)
+
+    alone = score.addcmul(coefficients, spread)
+    probability = base.addcmul(slope * alone, alone).sigmoid().masked_fill(variance.isinf(), 1)
+    moved = regressions._replace(coefficients=coefficients, score=score)
+    return moved, Conditional(probability, alone * shrunk, posterior)
+
+
+def _draw_values(design: Design, regressions: _Regressions, generator: Generator) -> Tensor:
+    """Coefficients ``(R, p)``, with those that are included drawn jointly."""
+    coefficients, score, information, variance, _ = regressions
+    included = (coefficients != 0) | variance.isinf()
+    size = int(included.sum(1).max())
+    if size == 0:
+        return coefficients
+    used, index = included.to(score.dtype).topk(size)
+    ridge = (information * variance.gather(1, index)).reciprocal()
+    gradient = (score.gather(1, index) - ridge * coefficients.gather(1, index)) * used
+    gram = design.gram_of(index) * (used[:, :, None] * used[:, None])
+    # Rounding would leave collinear covariates with a singular matrix.
+    rounding = 10 * torch.finfo(gram.dtype).eps * design.spread[0, 0, index]
+    gram.diagonal(0, 1, 2).add_(ridge + rounding + (1 - used))
+    factor, failed = torch.linalg.cholesky_ex(gram.double())
+    noise = draws.normal(gradient, generator) * information.rsqrt()
+    step = draws.from_precision(factor, gradient.double()[..., None], noise.double()[..., None])
+    step = torch.where(failed[:, None] == 0, step[..., 0].to(used.dtype) * used, 0)
+    return coefficients.scatter_add(1, index, step)
+
+
+def _gram_times(design: Design, index: Tensor, values: Tensor) -> Tensor:
+    """The Gram matrix times vectors that have ``values`` at ``index``: ``(R, s) -> (R, p)``."""
+    if design.gram is not None:
+        return torch.bmm(values[:, None], torch.embedding(design.gram[0], index))[:, 0]
+    return correlate(design, values[:, None] @ design.covariates.columns[index])[:, 0]

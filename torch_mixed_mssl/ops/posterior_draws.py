@@ -1,0 +1,86 @@
+"""Random variates for Gibbs sampling, batched, and drawn on the device of their arguments."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+_SQRT_HALF = math.sqrt(0.5)
+
+
+def uniform(like: Tensor, generator: Generator, *shape: int) -> Tensor:
+    """Draws from (0, 1) in the dtype of ``like``, and by default in its shape."""
+    # Torch draws float32 several times as fast as float64.
+    draws = like.new_empty(shape or like.shape, dtype=torch.float32)
+    return draws.uniform_(2**-25, 1, generator=generator).to(like.dtype)
+
+
+def normal(like: Tensor, generator: Generator, *shape: int) -> Tensor:
+    """Standard normal draws, likewise."""
+    draws = like.new_empty(shape or like.shape, dtype=torch.float32)
+    return draws.normal_(generator=generator).to(like.dtype)
+
+
+def gamma(shape: Tensor, generator: Generator) -> Tensor:
+    """Gamma draws of rate 1, elementwise."""
+    return torch._standard_gamma(shape, generator)  # torch.distributions takes no generator
+
+
+def beta(first: Tensor, second: Tensor, generator: Generator) -> Tensor:
+    """Beta draws, elementwise, which are never exactly 0 or 1."""
+    part, rest = gamma(torch.stack([first, second]), generator)
+    info = torch.finfo(part.dtype)
+    return (part / (part + rest)).clamp(info.tiny, 1 - info.eps)
+
+
+def accepts(log_ratio: Tensor, generator: Generator) -> Tensor:
+    """Metropolis decisions, elementwise. A NaN is a rejection."""
+    return uniform(log_ratio, generator).log() < log_ratio
+
+
+def from_precision(factor: Tensor, gradient: Tensor, noise: Tensor) -> Tensor:
+    """``inverse(P) @ gradient`` plus standard ``noise`` brought to covariance ``inverse(P)``.
+
+    ``factor`` ``(..., d, d)`` is the Cholesky factor of ``P``. The rest are ``(..., d, 1)``.
+    """
+    half = torch.linalg.solve_triangular(factor, gradient, upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half + noise, upper=True)
+
+
+def laplace_variance(size: Tensor, generator: Generator) -> Tensor:
+    """The variance of the normal that a standard Laplace value of magnitude ``size`` came from.
+
+    Its reciprocal is inverse Gaussian. This form of that sampler's roots holds down to 0.
+    """
+    half = normal(size, generator).square() / 2
+    root = size + half + (half * (half + 2 * size)).sqrt()
+    is_larger = uniform(size, generator) * (root + size) < root
+    return torch.where(is_larger, root, size.square() / root).nan_to_num(0.0).clamp(min=1e-12)
+
+
+def log_laplace_evidence(gradient: Tensor, curvature: Tensor, rate: Tensor) -> Tensor:
+    """``log E[exp(gradient * x - curvature * x**2 / 2)]`` for a Laplace x, elementwise."""
+    root = curvature.sqrt()
+    edge = torch.stack([rate - gradient, rate + gradient]) / root
+    tail = torch.special.erfcx(edge.clamp(min=-20) * _SQRT_HALF).log()
+    tail = tail + (edge.clamp(max=-20).square() - 400) / 2  # where erfcx would overflow
+    return tail.logsumexp(0) + (rate / root * math.sqrt(math.pi / 8)).log()
+
+
+def update_scale(
+    value: Tensor, power: float, rate: Tensor | float, inverse_rate: Tensor, generator: Generator
+) -> Tensor:
+    """A Metropolis step for the density ``x**(power - 1) * exp(-(rate*x + inverse_rate/x) / 2)``.
+
+    That is the generalised inverse Gaussian. It is log-concave in ``log(x)``, and the proposal is
+    a logistic distribution at its mode there, so most steps are independent draws.
+    """
+    curvature = (rate * inverse_rate + power**2).sqrt()
+    mode = (power + curvature) / rate if power > 0 else inverse_rate / (curvature - power)
+    width = 0.6 * curvature.rsqrt()  # a logistic of scale 0.6 is close to the standard normal
+    proposal = mode * (uniform(mode, generator).logit() * width).exp()
+    both = torch.stack([proposal, value])
+    log = (both / mode).log()
+    target = power * log - (rate * both + inverse_rate / both) / 2
+    weight = target + 2 * torch.logaddexp(log / (2 * width), log / (-2 * width))
+    return torch.where(accepts(weight[0] - weight[1], generator), proposal, value)
