@@ -10,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from ...ops import posterior_draws as draws
-from ..problem import Design, SlabGroups, SlabPrior
+from ..problem import SlabGroups, SlabPrior
 
 
 class Prior(NamedTuple):
@@ -34,7 +34,6 @@ class Dense(NamedTuple):
     variance: Tensor  # (C, r or 1, p): of the factors, over the square of ``dense_scale``
     loadings: Tensor | None  # (C, q, r)
     size: Tensor | None  # (C, 1, 1): the prior variance of the loadings
-    linear: Tensor  # (C, q, n): its centred prediction
 
     @property
     def coefficients(self) -> Tensor:
@@ -46,7 +45,6 @@ class Dense(NamedTuple):
 
 class Chains(NamedTuple):
     sparse: Tensor  # (C, q, p)
-    linear: Tensor  # (C, q, n): the centred prediction of the sparse part
     dense: Dense
     intercept: Tensor  # (C, q, 1): the latent mean at the covariates' weighted means
     offset: Tensor  # (1, q, n or 1)
@@ -57,19 +55,10 @@ class Chains(NamedTuple):
     gaps: Tensor | None  # (C, J, R)
     latent: Tensor  # (C, q, N): the latent outcomes of each copy of a row
 
-    def mean(self) -> Tensor:
-        """The latent mean, ``(C, q, n)``."""
-        return (self.linear + self.dense.linear).add_(self.intercept + self.offset)
-
-
-def predict(design: Design, coefficients: Tensor) -> Tensor:
-    """The prediction from centred covariates: ``(C, r, p) -> (C, r, n)``."""
-    return design.predict(coefficients).sub_(coefficients @ design.mean[0].mT)
-
-
-def correlate(design: Design, values: Tensor) -> Tensor:
-    """Weighted products with the centred covariates: ``(C, r, n) -> (C, r, p)``."""
-    return design.correlate(values, values @ design.weights[0].mT)
+    @property
+    def coefficients(self) -> Tensor:
+        """``(C, q, p)``."""
+        return self.sparse + self.dense.coefficients
 
 
 def draw_slab_weights(

@@ -11,82 +11,71 @@ import torch
 from torch import Generator, Tensor
 
 from ...ops import posterior_draws as draws
-from ..problem import Design
-from .chains import Chains, Dense, Prior, correlate, predict
+from .chains import Chains, Dense, Prior
+from .products import Products
 
 _MAX_RANK = 12
 _MAX_STEPS = 8
-_NUM_PROBES = 16
+CAP = lambda p: 1e9
 # The shape of the gamma prior on a covariate's variance. 1 makes each effect Laplace.
 SHAPE = 1.0
 
 
-def start_dense(prior: Prior, linear: Tensor, generator: Generator) -> Dense:
-    """A small random dense part, for chains whose predictions are like ``linear`` ``(C, q, n)``."""
-    (num_chains, q, _), p = linear.shape, prior.dense_scale.shape[1]
-    if prior.residual_root is None:
-        factors = linear.new_zeros(num_chains, q, p)
-        return Dense(factors, torch.ones_like(factors), None, None, torch.zeros_like(linear))
-    rank = max(min(q, p, _MAX_RANK), 1)
-    factors = draws.normal(linear, generator, num_chains, rank, p) * prior.dense_scale
-    root = prior.residual_root
-    loadings = root @ draws.normal(root, generator, num_chains, q, rank) * (0.1 / rank) ** 0.5
-    size = root.new_full((num_chains, 1, 1), 0.1)
-    return Dense(factors, torch.ones_like(factors[:, :1]), loadings, size, torch.zeros_like(linear))
-
-
-def collinearity(design: Design, generator: Generator) -> Tensor:
-    """The sum of the squared correlations between covariates, estimated from random probes."""
-    scale = design.spread.rsqrt() * design.varies
-    signs = draws.normal(scale, generator, 1, _NUM_PROBES, scale.shape[2]).sign()
-    mixed = _gram_times(design, signs * scale) * scale - signs * design.varies
-    return mixed.square().sum() / _NUM_PROBES
+def start_dense(prior: Prior, like: Tensor, generator: Generator) -> Dense:
+    """A small dense part, for coefficients ``like`` ``(C, q, p)``."""
+    (num_chains, q, p), root = like.shape, prior.residual_root
+    if root is None:
+        return Dense(torch.zeros_like(like), torch.ones_like(like), None, None)
+    rank, size = max(min(q, p, _MAX_RANK), 1), min(0.1, CAP(p) / 2)
+    factors = draws.normal(like, generator, num_chains, rank, p) * prior.dense_scale
+    loadings = root @ draws.normal(root, generator, num_chains, q, rank) * (size / rank) ** 0.5
+    return Dense(factors, torch.ones_like(like[:, :1]), loadings, root.new_full((num_chains, 1, 1), size))
 
 
 def draw_dense(
-    design: Design,
+    products: Products,
     prior: Prior,
     chains: Chains,
-    residual: Tensor,
+    cross: Tensor,
     precision: Tensor,
-    overlap: Tensor,
     generator: Generator,
 ) -> tuple[Chains, Tensor]:
-    """New chains and their residual ``(C, q, n)``. ``overlap`` is the :func:`collinearity`."""
-    dense = chains.dense
+    """New chains, and their ``cross`` ``(C, q, p)``, which is as in ``draw_sparse``."""
+    dense, dtype = chains.dense, cross.dtype
     pull = precision if dense.loadings is None else dense.loadings.mT @ precision
     curvature = pull if dense.loadings is None else pull @ dense.loadings
-    score = correlate(design, pull.to(residual.dtype) @ residual)
-    scale = dense.variance.sqrt() * prior.dense_scale
-    factors = _hamiltonian(design, dense.factors, scale, score, curvature, overlap, generator)
-    dense, basis = dense._replace(factors=factors), predict(design, factors)
-    residual = residual + dense.linear
+    scale, score = dense.variance.sqrt() * prior.dense_scale, pull.to(dtype) @ cross
+    move, pushed = _hamiltonian(products, dense.factors, scale, score, curvature, generator)
+    dense = dense._replace(factors=dense.factors + move)
     if dense.loadings is None:
-        size = (factors / prior.dense_scale).nan_to_num(0.0).abs()
-        dense = dense._replace(variance=draws.laplace_variance(size, generator), linear=basis)
-    else:
-        dense = _draw_loadings(design, prior, dense, basis, residual, precision, generator)
-        dense = _draw_scales(prior, dense, generator)
-    return chains._replace(dense=dense), residual.sub_(dense.linear)
+        size = (dense.factors / prior.dense_scale).nan_to_num(0.0).abs()
+        dense = dense._replace(variance=draws.laplace_variance(size, generator))
+        return chains._replace(dense=dense), cross - pushed
+    explained = products.gram_times(dense.factors)
+    cross = cross.baddbmm(dense.loadings.to(dtype), explained - pushed)
+    regression = (torch.cat([cross, explained], 1) @ dense.factors.mT).double()
+    loadings, size = _draw_loadings(prior, dense, regression, precision, generator)
+    dense = _draw_scales(prior, dense._replace(loadings=loadings, size=size), generator)
+    return chains._replace(dense=dense), cross.baddbmm_(loadings.to(dtype), explained, alpha=-1)
 
 
 def _hamiltonian(
-    design: Design,
+    products: Products,
     factors: Tensor,
     scale: Tensor,
     score: Tensor,
     curvature: Tensor,
-    overlap: Tensor,
     generator: Generator,
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     """A step of Hamiltonian Monte Carlo for ``factors`` with a normal prior of ``scale``.
 
     The prior's motion is a rotation, taken exactly, so only what the data knows limits the step.
     That is the Frobenius norm of the likelihood's curvature, which bounds the error in the energy.
+    Returns the move ``(C, r, p)``, and the Gram matrix times it.
     """
-    curvature, known = curvature.to(score.dtype), scale.square() * design.spread
+    curvature, known = curvature.to(score.dtype), scale.square() * products.design.spread
     typical = known.mean(2, keepdim=True)
-    pairs = (known @ known.mT).addcmul(typical * overlap, typical.mT)
+    pairs = (known @ known.mT).addcmul(typical * products.collinearity, typical.mT)
     angle = ((curvature.square() * pairs).sum((1, 2), keepdim=True) / 4).pow(-0.25)
     num_steps = int((math.pi / 2 / angle.min()).nan_to_num().ceil().clamp(1, _MAX_STEPS))
     angle = angle.clamp(max=math.pi / 2 / num_steps) * (1 - draws.uniform(angle, generator) / 4)
@@ -101,29 +90,28 @@ def _hamiltonian(
             (cos * momentum).addcmul_(sin, position, value=-1),
         )
         move = position * scale - factors
-        gradient = score.baddbmm(curvature, _gram_times(design, move), alpha=-1)
+        pushed = products.gram_times(move)
+        gradient = score.baddbmm(curvature, pushed, alpha=-1)
         momentum.addcmul_(kick, gradient, value=1 if step < num_steps - 1 else 0.5)
     gain = move * (score + gradient) + energy - position.square() - momentum.square()
-    return factors + torch.where(draws.accepts(gain.sum((1, 2), True) / 2, generator), move, 0)
+    accepted = draws.accepts(gain.sum((1, 2), keepdim=True) / 2, generator)
+    return torch.where(accepted, move, 0), torch.where(accepted, pushed, 0)
 
 
 def _draw_loadings(
-    design: Design,
-    prior: Prior,
-    dense: Dense,
-    basis: Tensor,
-    target: Tensor,
-    precision: Tensor,
-    generator: Generator,
-) -> Dense:
-    """Regress ``target`` ``(C, q, n)`` on the factors' predictions ``basis`` ``(C, r, n)``."""
+    prior: Prior, dense: Dense, regression: Tensor, precision: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """The loadings and their size, by regression on the factors' predictions.
+
+    ``regression`` ``(C, q + r, r)`` has their products with the outcomes, then with themselves.
+    """
     assert prior.residual_root is not None
     assert dense.size is not None
-    root, rank, weighted = prior.residual_root, basis.shape[1], (basis * design.weights).mT
+    root, rank = prior.residual_root, regression.shape[2]
     left, outcomes = torch.linalg.eigh(root.mT @ precision @ root)
-    right, directions = torch.linalg.eigh((basis @ weighted).double())
+    right, directions = torch.linalg.eigh(regression[:, -rank:])
     outcomes = root @ outcomes
-    score = outcomes.mT @ precision @ (target @ weighted).double() @ directions
+    score = outcomes.mT @ precision @ regression[:, :-rank] @ directions
     information = left[:, :, None] * right[:, None].clamp(min=0)
     variance = (information + rank / dense.size).reciprocal()
     rotated = (score * variance).addcmul(variance.sqrt(), draws.normal(score, generator))
@@ -132,13 +120,13 @@ def _draw_loadings(
     # two moves it far, whether the data says much or little.
     squares = rank * rotated.square().sum((1, 2), keepdim=True)
     size = draws.update_scale(dense.size, (1 - rotated[0].numel()) / 2, 1.0, squares, generator)
+    cap = CAP(dense.factors.shape[2])
+    size = torch.where(size < cap, size, dense.size)
     total = (information * rotated.square()).sum((1, 2), keepdim=True) + size
     stretch = (score * rotated).sum((1, 2), keepdim=True) / total
     stretch = stretch.addcmul(total.rsqrt(), draws.normal(total, generator))
-    loadings = outcomes @ (rotated * stretch) @ directions.mT
-    return dense._replace(
-        loadings=loadings, size=size * stretch.square(), linear=loadings.to(basis.dtype) @ basis
-    )
+    stretch = torch.where(size * stretch.square() < cap, stretch, 1)
+    return outcomes @ (rotated * stretch) @ directions.mT, size * stretch.square()
 
 
 def _draw_scales(prior: Prior, dense: Dense, generator: Generator) -> Dense:
@@ -161,10 +149,3 @@ def _draw_scales(prior: Prior, dense: Dense, generator: Generator) -> Dense:
         variance=variance,
         loadings=dense.loadings / trade.mT,
     )
-
-
-def _gram_times(design: Design, coefficients: Tensor) -> Tensor:
-    """``(C, r, p) -> (C, r, p)``."""
-    if design.gram is not None:
-        return coefficients @ design.gram[0]
-    return correlate(design, design.predict(coefficients))

@@ -10,6 +10,7 @@ from ...ops import posterior_draws as draws
 from ...ops.normal import StandardInterval
 from ..problem import Problem
 from .chains import Chains, Prior
+from .products import Products
 from .recalibration import Intervals, recalibrate
 
 # Rows are copied until there are this many, or twice as many as there were.
@@ -66,6 +67,7 @@ class Imputed(NamedTuple):
 
 def draw_latent(
     problem: Problem,
+    products: Products,
     copies: Copies,
     prior: Prior,
     chains: Chains,
@@ -74,7 +76,8 @@ def draw_latent(
     generator: Generator,
 ) -> tuple[Chains, Imputed]:
     """A Gibbs sweep over the outcomes, of which some are first :func:`recalibrate`-d."""
-    mean = copies.spread(chains.mean())
+    mean = products.predict(chains.coefficients).add_(chains.intercept + chains.offset)
+    num_rows, mean = mean.shape[2], copies.spread(mean)
     residual, dtype = chains.latent - mean, mean.dtype
     lower, upper = (copies.spread(x) for x in problem.observations.bounds(chains.gaps, dtype))
     diagonal = chains.precision.diagonal(0, 1, 2)[..., None]
@@ -90,9 +93,10 @@ def draw_latent(
             shift, centre, low, high = (x[:, index] for x in (shift, centre, low, high))
         low, high = (low - centre) / deviation, (high - centre) / deviation
         if k in recalibrated:
-            intervals = Intervals(low, high, deviation, copies.weights, copies.rows)
-            chains, low, high = recalibrate(problem, prior, chains, k, intervals, is_starting, generator)
-            mean[:, k] = copies.spread(chains.mean()[:, k])
+            linear = copies.spread(products.predict(chains.sparse[:, k : k + 1])[:, 0])
+            intervals = Intervals(low, high, linear, deviation, copies.weights, copies.rows)
+            chains, low, high, moved = recalibrate(problem, prior, chains, k, intervals, is_starting, generator)
+            mean[:, k] += moved
         interval = StandardInterval(low, high, copies.one_sided[k])
         drawn = interval.quantile(draws.uniform(low, generator))
         where = slice(None) if index is None else index
@@ -105,4 +109,4 @@ def draw_latent(
     if excess is not None:
         # A copy of weight w stands for the mean of w draws, which has 1 / w of their variance.
         residual = residual.addcmul(excess, copies.weights.rsqrt().nan_to_num(posinf=1) - 1)
-    return chains, Imputed(copies.average(residual, chains.linear.shape[2]), scatter)
+    return chains, Imputed(copies.average(residual, num_rows), scatter)

@@ -25,6 +25,7 @@ class Intervals(NamedTuple):
 
     lower: Tensor  # (C, N)
     upper: Tensor  # (C, N)
+    linear: Tensor  # (C, N): what the sparse part predicts
     deviation: Tensor  # (C, 1)
     weights: Tensor  # (N,)
     rows: Tensor | None  # (N,), as in ``Copies``
@@ -55,8 +56,8 @@ def recalibrate(
     intervals: Intervals,
     is_starting: bool,
     generator: Generator,
-) -> tuple[Chains, Tensor, Tensor]:
-    """New chains, and the new bounds ``(C, N)`` of outcome ``k``.
+) -> tuple[Chains, Tensor, Tensor, Tensor]:
+    """New chains, and for outcome ``k`` the new bounds and the move of the mean, ``(C, N)``.
 
     Chains that are starting may be too far out for any proposal to pass, and take Newton steps.
     """
@@ -75,21 +76,22 @@ def recalibrate(
     change = torch.zeros_like(chains.intercept).repeat(1, 1, 2)
     change[:, k] = move[:, :2, 0]
     shift, growth = change.split(1, 2)
+    shift = shift * problem.design.covariates.has_intercept
     chains = chains._replace(
-        intercept=chains.intercept + shift * problem.design.covariates.has_intercept,
+        intercept=chains.intercept + shift,
         sparse=chains.sparse * (1 + growth),
-        linear=chains.linear * (1 + growth),
         gaps=gaps,
     )
     lower = intervals.lower.where(intervals.lower.isinf(), lower)
-    return chains, lower, intervals.upper.where(intervals.upper.isinf(), upper)
+    upper = intervals.upper.where(intervals.upper.isinf(), upper)
+    return chains, lower, upper, shift[:, k].addcmul(growth[:, k], intervals.linear)
 
 
 def _family(
     problem: Problem, prior: Prior, chains: Chains, k: int, place: int | None, intervals: Intervals
 ) -> _Family:
     """The parameters are a shift, a factor on the sparse part, and any gaps."""
-    sparse, linear = chains.sparse[:, k], chains.linear[:, k].double()
+    sparse, linear = chains.sparse[:, k], intervals.linear.double()
     count = (sparse != 0).sum(1, keepdim=True).double()
     size = (sparse.abs() * (chains.sharpness * prior.slab_rate * prior.penalized)[:, k]).sum(1, True)
     # A factor on s effects has the density c**(s - 1) times their prior. One on none is idle.
@@ -105,9 +107,8 @@ def _family(
         power.append(zero + knots.power[place] + padding)
         rate.append(zero + knots.rate[place] + padding)
         bases = torch.stack([knots.lower[place], knots.upper[place]])[:, None]
+        bases = bases if intervals.rows is None else bases[:, :, intervals.rows]
         slopes = torch.cat([slopes, bases.expand(-1, len(count), -1, -1)], 3)
-    if intervals.rows is not None:
-        slopes = slopes.index_select(2, intervals.rows)
     bounds = torch.stack([intervals.lower, intervals.upper]).double().clamp(-_FAR, _FAR)
     return _Family(
         *(torch.cat(parts, 1)[..., None] for parts in (start, power, rate)),

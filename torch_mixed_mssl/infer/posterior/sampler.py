@@ -9,15 +9,17 @@ from torch import Generator, Tensor
 
 from ...ops import linalg
 from ..problem import Problem, State
-from .chains import Chains, Prior, predict
-from .dense import collinearity, draw_dense, start_dense
+from .chains import Chains, Prior
+from .dense import draw_dense, start_dense
 from .edges import draw_precision
 from .latent import Copies, draw_latent
 from .priors import learned_prior, program_prior
+from .products import Products
 from .sparse import Conditional, draw_slab, draw_sparse, slab_probability
 
 _MIN_MOVES, _MAX_MOVES = 4, 16
 _ADAPT_EVERY = 5
+RE = 3
 
 
 class Sweep(NamedTuple):
@@ -37,7 +39,7 @@ class Kernel:
     problem: Problem
     prior: Prior
     copies: Copies
-    collinearity: Tensor
+    products: Products
     num_moves: int
     always_recalibrated: frozenset[int]
     recalibrated_in_turn: list[int]
@@ -47,25 +49,24 @@ class Kernel:
         copies, knots = Copies.of(problem), problem.observations.knots
         knotted = frozenset(() if knots is None else knots.outcomes.tolist())
         others = [k for k, index in copies.open.items() if index is None and k not in knotted]
-        overlap = collinearity(problem.design, generator)
-        return cls(problem, prior, copies, overlap, _MIN_MOVES, knotted, others)
+        products = Products.of(problem.design, generator)
+        return cls(problem, prior, copies, products, _MIN_MOVES, knotted, others)
 
     def sweep(self, chains: Chains, number: int, is_starting: bool, generator: Generator) -> Sweep:
-        problem, prior, design = self.problem, self.prior, self.problem.design
+        problem, prior, products = self.problem, self.prior, self.products
         recalibrated = set(self.always_recalibrated)
-        if turns := self.recalibrated_in_turn:
-            recalibrated.add(turns[number % len(turns)])
+        if (turns := self.recalibrated_in_turn) and number % RE == 0:
+            recalibrated.add(turns[number // RE % len(turns)])
         chains, (residual, scatter) = draw_latent(
-            problem, self.copies, prior, chains, recalibrated, is_starting, generator
+            problem, products, self.copies, prior, chains, recalibrated, is_starting, generator
         )
         chains, edge_probability = draw_precision(problem, prior, chains, scatter, generator)
         precision = chains.precision
         chains, residual = _draw_intercept(problem, chains, residual, precision, generator)
-        chains, residual = draw_dense(
-            design, prior, chains, residual, precision, self.collinearity, generator
-        )
-        chains, residual, effects = draw_sparse(
-            design, prior, chains, residual, precision, self.num_moves, generator
+        cross = products.correlate(residual)
+        chains, cross = draw_dense(products, prior, chains, cross, precision, generator)
+        chains, effects = draw_sparse(
+            products, prior, chains, cross, precision, self.num_moves, generator
         )
         probability = slab_probability(prior, chains.theta, effects.probability)
         chains, in_slab = draw_slab(prior, chains, generator)
@@ -107,15 +108,13 @@ def _start_chains(kernel: Kernel, start: State, num_chains: int, generator: Gene
         return None if value is None else value.expand(num_chains, *value.shape[1:]).clone()
 
     sparse = each(start.coefficients * (prior.penalized | prior.flat))
-    linear = predict(problem.design, sparse)
     mean = start.mean(problem)
     lower, upper = problem.observations.bounds(start.gaps, mean.dtype)
     # About one effect an outcome, so that the first sweep does not fill up with noise.
     theta = start.theta if prior.groups.successes is None else torch.full_like(start.theta, 1 / (1 + sparse.shape[2]))
     return Chains(
         sparse,
-        linear,
-        start_dense(prior, linear, generator),
+        start_dense(prior, sparse, generator),
         each(start.intercept + start.coefficients @ problem.design.mean.mT),
         start.offset,
         sparse.new_ones(num_chains, 1, 1),

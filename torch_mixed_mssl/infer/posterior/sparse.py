@@ -10,8 +10,8 @@ import torch
 from torch import Generator, Tensor
 
 from ...ops import posterior_draws as draws
-from ..problem import Design
-from .chains import Chains, Prior, correlate, draw_slab_weights, predict
+from .chains import Chains, Prior, draw_slab_weights
+from .products import Products
 
 # Outcomes are updated in at most this many turns, however many there are.
 _NUM_TURNS = 4
@@ -38,16 +38,16 @@ class _Regressions(NamedTuple):
 
 
 def draw_sparse(
-    design: Design,
+    products: Products,
     prior: Prior,
     chains: Chains,
-    residual: Tensor,
+    cross: Tensor,
     precision: Tensor,
     num_moves: int,
     generator: Generator,
-) -> tuple[Chains, Tensor, Conditional]:
-    """New chains and their residual ``(C, q, n)``, whose rows have ``precision`` ``(C, q, q)``."""
-    sparse, linear, residual = chains.sparse.clone(), chains.linear.clone(), residual.clone()
+) -> tuple[Chains, Conditional]:
+    """``cross`` ``(C, q, p)`` correlates the covariates with residuals of that ``precision``."""
+    sparse, cross = chains.sparse.clone(), cross.clone()
     rate = chains.sharpness * prior.slab_rate
     unseen = -2 * draws.uniform(sparse, generator).log()
     variance = torch.where(sparse == 0, unseen, draws.laplace_variance(rate * sparse.abs(), generator))
@@ -56,18 +56,19 @@ def draw_sparse(
     log_odds = torch.where(prior.penalized, share.logit(), -torch.inf)
     conditional = sparse.new_empty(3, *sparse.shape)
 
-    for first in range(min(_NUM_TURNS, sparse.shape[1])):
+    q = sparse.shape[1]
+    noise = products.noise(cross, generator) if q > _NUM_TURNS else None
+    for first in range(min(_NUM_TURNS, q)):
         turn = slice(first, None, _NUM_TURNS)
-        score, information = _decouple(design, residual, precision, turn, generator)
+        score, information = _decouple(cross, precision, turn, noise)
         parts = (sparse[:, turn], score, information, variance[:, turn], log_odds[:, turn])
         regressions = _Regressions(*(part.flatten(0, 1) for part in parts))
-        regressions, given_rest = _exchange(design, regressions, num_moves, generator)
+        regressions, given_rest = _exchange(products, regressions, num_moves, generator)
+        regressions = _draw_values(products, regressions, generator)
         conditional[:, :, turn] = torch.stack(given_rest).view(3, *score.shape)
-        sparse[:, turn] = _draw_values(design, regressions, generator).view_as(score)
-        moved = predict(design, sparse[:, turn])
-        residual[:, turn] += linear[:, turn] - moved
-        linear[:, turn] = moved
-    return chains._replace(sparse=sparse, linear=linear), residual, Conditional(*conditional)
+        sparse[:, turn] = regressions.coefficients.view_as(score)
+        cross[:, turn] += regressions.score.view_as(score) - score
+    return chains._replace(sparse=sparse), Conditional(*conditional)
 
 
 def draw_slab(prior: Prior, chains: Chains, generator: Generator) -> tuple[Chains, Tensor]:
@@ -93,31 +94,29 @@ def slab_probability(prior: Prior, theta: Tensor, non_zero: Tensor) -> Tensor:
 
 
 def _decouple(
-    design: Design, residual: Tensor, precision: Tensor, turn: slice, generator: Generator
+    cross: Tensor, precision: Tensor, turn: slice, noise: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The score ``(C, k, p)`` and information ``(C, k, 1)`` of some outcomes, made independent.
 
     Imputed data tops their precision up to a diagonal one. A lone outcome needs none.
     """
-    pull = precision[:, turn].to(residual.dtype) @ residual
-    block = precision[:, turn, turn]
-    information = block
-    if block.shape[1] > 1:
+    score = precision[:, turn].to(cross.dtype) @ cross
+    information = block = precision[:, turn, turn]
+    if noise is not None:
         scale = block.diagonal(0, 1, 2).sqrt()[..., None]
         information = 1.001 * scale * (block.abs() / scale.mT).sum(2, keepdim=True)
         root = torch.linalg.cholesky_ex(information[..., 0].diag_embed() - block).L
-        noise = draws.normal(pull, generator).mul_(design.weights.rsqrt().nan_to_num(posinf=0))
-        pull = pull.baddbmm_(root.to(pull.dtype), noise)
-    information = information.to(pull.dtype)
-    return correlate(design, pull) / information, information
+        score = score.baddbmm_(root.to(score.dtype), noise[:, turn])
+    information = information.to(score.dtype)
+    return score / information, information
 
 
 def _exchange(
-    design: Design, regressions: _Regressions, num_moves: int, generator: Generator
+    products: Products, regressions: _Regressions, num_moves: int, generator: Generator
 ) -> tuple[_Regressions, Conditional]:
     """Deal ``num_moves`` cards from the effects and as many blanks, and redraw each in turn."""
     coefficients, score, information, variance, log_odds = regressions
-    coefficients, (rows, p), spread = coefficients.clone(), score.shape, design.spread[0]
+    coefficients, (rows, p), spread = coefficients.clone(), score.shape, products.design.spread[0]
     shrunk = (spread + (information * variance).reciprocal()).reciprocal()
     posterior = shrunk / information
     base = log_odds - (information * variance * spread).log1p() / 2
@@ -140,7 +139,7 @@ def _exchange(
     hand = zip(places.split(1, 1), (-taken).split(1, 1), held.long().split(1, 1), strict=True)
     for (old, removal, was_effect), level, noise in zip(hand, levels, noises, strict=True):
         coefficients.scatter_add_(1, old, removal)
-        score = score - _gram_times(design, torch.cat([place, old], 1), torch.cat([value, removal], 1))
+        score = score - products.gram_times_few(torch.cat([place, old], 1), torch.cat([value, removal], 1))
         in_hand = in_hand - was_effect
         logits = base.addcmul(slope * score, score).masked_fill_(coefficients != 0, -torch.inf)
         chances = torch.cat([logits, blank.gather(1, in_hand)], 1).softmax(1)
@@ -149,7 +148,7 @@ def _exchange(
         value = (score * shrunk).addcmul_(deviation, noise).gather(1, place) * is_new
         coefficients.scatter_add_(1, place, value)
         in_hand = in_hand + is_new
-    score = score - _gram_times(design, place, value)
+    score = score - products.gram_times_few(place, value)
 
     alone = score.addcmul(coefficients, spread)
     probability = base.addcmul(slope * alone, alone).sigmoid().masked_fill(variance.isinf(), 1)
@@ -157,29 +156,25 @@ def _exchange(
     return moved, Conditional(probability, alone * shrunk, posterior)
 
 
-def _draw_values(design: Design, regressions: _Regressions, generator: Generator) -> Tensor:
-    """Coefficients ``(R, p)``, with those that are included drawn jointly."""
+def _draw_values(products: Products, regressions: _Regressions, generator: Generator) -> _Regressions:
+    """Draw the values of all included entries jointly."""
     coefficients, score, information, variance, _ = regressions
     included = (coefficients != 0) | variance.isinf()
     size = int(included.sum(1).max())
     if size == 0:
-        return coefficients
+        return regressions
     used, index = included.to(score.dtype).topk(size)
     ridge = (information * variance.gather(1, index)).reciprocal()
     gradient = (score.gather(1, index) - ridge * coefficients.gather(1, index)) * used
-    gram = design.gram_of(index) * (used[:, :, None] * used[:, None])
+    gram = products.gram_among(index) * (used[:, :, None] * used[:, None])
     # Rounding would leave collinear covariates with a singular matrix.
-    rounding = 10 * torch.finfo(gram.dtype).eps * design.spread[0, 0, index]
+    rounding = 10 * torch.finfo(gram.dtype).eps * products.design.spread[0, 0, index]
     gram.diagonal(0, 1, 2).add_(ridge + rounding + (1 - used))
     factor, failed = torch.linalg.cholesky_ex(gram.double())
     noise = draws.normal(gradient, generator) * information.rsqrt()
     step = draws.from_precision(factor, gradient.double()[..., None], noise.double()[..., None])
     step = torch.where(failed[:, None] == 0, step[..., 0].to(used.dtype) * used, 0)
-    return coefficients.scatter_add(1, index, step)
-
-
-def _gram_times(design: Design, index: Tensor, values: Tensor) -> Tensor:
-    """The Gram matrix times vectors that have ``values`` at ``index``: ``(R, s) -> (R, p)``."""
-    if design.gram is not None:
-        return torch.bmm(values[:, None], torch.embedding(design.gram[0], index))[:, 0]
-    return correlate(design, values[:, None] @ design.covariates.columns[index])[:, 0]
+    return regressions._replace(
+        coefficients=coefficients.scatter_add(1, index, step),
+        score=score - products.gram_times_few(index, step),
+    )
