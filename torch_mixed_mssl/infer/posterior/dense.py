@@ -19,6 +19,7 @@ _MAX_STEPS = 8
 CAP = lambda p: 1e9
 # The shape of the gamma prior on a covariate's variance. 1 makes each effect Laplace.
 SHAPE = 1.0
+TMAX = 1e9
 
 
 def start_dense(prior: Prior, like: Tensor, generator: Generator) -> Dense:
@@ -138,6 +139,7 @@ def _draw_scales(prior: Prior, dense: Dense, generator: Generator) -> Dense:
     total = squares.sum(1, keepdim=True)
     variance = draws.update_scale(dense.variance, SHAPE - rank / 2, 2 * SHAPE, total, generator)
 
+    variance = torch.where(variance < TMAX, variance, dense.variance)
     white = torch.linalg.solve_triangular(prior.residual_root, dense.loadings, upper=False)
     in_loadings = (white.square().sum(1, keepdim=True) * rank / dense.size).mT
     in_factors = (squares / variance * used).sum(2, keepdim=True).double()

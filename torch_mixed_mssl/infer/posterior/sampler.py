@@ -70,6 +70,9 @@ class Kernel:
         )
         probability = slab_probability(prior, chains.theta, effects.probability)
         chains, in_slab = draw_slab(prior, chains, generator)
+        if prior.residual_root is not None:
+            large = (chains.dense.coefficients * prior.slab_rate).abs() * problem.design.total.sqrt() > 3
+            probability, in_slab = probability.masked_fill(large, 1), in_slab | large
         return Sweep(chains, effects, in_slab, probability, edge_probability)
 
 
