@@ -1,6 +1,7 @@
 """Random variates for Gibbs sampling, batched, and drawn on the device of their arguments."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -84,3 +85,33 @@ def update_scale(
     target = power * log - (rate * both + inverse_rate / both) / 2
     weight = target + 2 * torch.logaddexp(log / (2 * width), log / (-2 * width))
     return torch.where(accepts(weight[0] - weight[1], generator), proposal, value)
+
+
+class MatrixRegression(NamedTuple):
+    """q outcomes regressed on r features, rotated so that the coefficients are independent.
+
+    A priori the coefficients ``(..., q, r)`` are a root ``(..., q, q)`` times normal entries.
+    """
+
+    outcomes: Tensor  # (..., q, q)
+    features: Tensor  # (..., r, r)
+    score: Tensor  # (..., q, r)
+    information: Tensor  # (..., q, r)
+
+    @classmethod
+    def of(cls, root: Tensor, precision: Tensor, cross: Tensor, gram: Tensor) -> "MatrixRegression":
+        """From the noise's precision, and the features' products with outcomes and themselves."""
+        left, outcomes = torch.linalg.eigh(root.mT @ precision @ root)
+        right, features = torch.linalg.eigh(gram)
+        outcomes = root @ outcomes
+        information = (left[..., None] * right[..., None, :]).clamp(min=0)
+        return cls(outcomes, features, outcomes.mT @ precision @ cross @ features, information)
+
+    def draw(self, prior_precision: Tensor | float, generator: Generator) -> Tensor:
+        """Rotated coefficients, when those normal entries have ``prior_precision``."""
+        variance = (self.information + prior_precision).reciprocal()
+        return (self.score * variance).addcmul_(variance.sqrt(), normal(variance, generator))
+
+    def restore(self, rotated: Tensor) -> Tensor:
+        """The coefficients that rotated ones stand for."""
+        return self.outcomes @ rotated @ self.features.mT

@@ -1,0 +1,5 @@
+"""Markov chains for the whole posterior. docs/posterior.md says which posterior that is."""
+
+from .tally import Marginals, Schedule, Summary, sample
+
+__all__ = ["Marginals", "Schedule", "Summary", "sample"]

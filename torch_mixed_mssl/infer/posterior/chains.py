@@ -10,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from ...ops import posterior_draws as draws
-from ..problem import SlabGroups, SlabPrior
+from ..problem import Effects, SlabGroups, SlabPrior
 
 
 class Prior(NamedTuple):
@@ -53,6 +53,7 @@ class Chains(NamedTuple):
     precision: Tensor  # (C, q, q)
     eta: Tensor | None  # (C, G)
     gaps: Tensor | None  # (C, J, R)
+    effects: Effects | None  # its ``fitted`` is not kept up to date
     latent: Tensor  # (C, q, N): the latent outcomes of each copy of a row
 
     @property

@@ -11,15 +11,18 @@ import torch
 from torch import Generator, Tensor
 
 from ...ops import posterior_draws as draws
+from ..problem import Design
 from .chains import Chains, Dense, Prior
 from .products import Products
 
 _MAX_RANK = 12
 _MAX_STEPS = 8
-CAP = lambda p: 1e9
-# The shape of the gamma prior on a covariate's variance. 1 makes each effect Laplace.
-SHAPE = 1.0
-TMAX = 1e9
+# The shape of the gamma prior on a covariate's variance. Most covariates then have next to none.
+_SHAPE = 0.25
+# With fewer covariates than this, many small effects cannot be told from a few large ones.
+_MANY_COVARIATES = 40
+# An entry beyond this many standard errors is not one of the small effects.
+_LARGE = 3.0
 
 
 def start_dense(prior: Prior, like: Tensor, generator: Generator) -> Dense:
@@ -27,7 +30,7 @@ def start_dense(prior: Prior, like: Tensor, generator: Generator) -> Dense:
     (num_chains, q, p), root = like.shape, prior.residual_root
     if root is None:
         return Dense(torch.zeros_like(like), torch.ones_like(like), None, None)
-    rank, size = max(min(q, p, _MAX_RANK), 1), min(0.1, CAP(p) / 2)
+    rank, size = max(min(q, p, _MAX_RANK), 1), min(0.1, _largest_size(p) / 2)
     factors = draws.normal(like, generator, num_chains, rank, p) * prior.dense_scale
     loadings = root @ draws.normal(root, generator, num_chains, q, rank) * (size / rank) ** 0.5
     return Dense(factors, torch.ones_like(like[:, :1]), loadings, root.new_full((num_chains, 1, 1), size))
@@ -58,6 +61,20 @@ def draw_dense(
     loadings, size = _draw_loadings(prior, dense, regression, precision, generator)
     dense = _draw_scales(prior, dense._replace(loadings=loadings, size=size), generator)
     return chains._replace(dense=dense), cross.baddbmm_(loadings.to(dtype), explained, alpha=-1)
+
+
+def is_large(design: Design, prior: Prior, dense: Dense) -> Tensor:
+    """Mask ``(C, q, p)`` of the entries of a learned dense part that count as included.
+
+    A covariate that acts on many outcomes may be carried there, and must not go unreported.
+    """
+    if dense.loadings is None:
+        return torch.zeros_like(dense.factors, dtype=torch.bool)
+    return (dense.coefficients * prior.slab_rate).square_() * design.total > _LARGE**2
+
+
+def _largest_size(p: int) -> float:
+    return (max(p, 1) / _MANY_COVARIATES) ** 2
 
 
 def _hamiltonian(
@@ -100,34 +117,28 @@ def _hamiltonian(
 
 
 def _draw_loadings(
-    prior: Prior, dense: Dense, regression: Tensor, precision: Tensor, generator: Generator
+    prior: Prior, dense: Dense, products: Tensor, precision: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
     """The loadings and their size, by regression on the factors' predictions.
 
-    ``regression`` ``(C, q + r, r)`` has their products with the outcomes, then with themselves.
+    ``products`` ``(C, q + r, r)`` are theirs with the outcomes, then with themselves.
     """
     assert prior.residual_root is not None
     assert dense.size is not None
-    root, rank = prior.residual_root, regression.shape[2]
-    left, outcomes = torch.linalg.eigh(root.mT @ precision @ root)
-    right, directions = torch.linalg.eigh(regression[:, -rank:])
-    outcomes = root @ outcomes
-    score = outcomes.mT @ precision @ regression[:, :-rank] @ directions
-    information = left[:, :, None] * right[:, None].clamp(min=0)
-    variance = (information + rank / dense.size).reciprocal()
-    rotated = (score * variance).addcmul(variance.sqrt(), draws.normal(score, generator))
+    (_, rank, p), root = dense.factors.shape, prior.residual_root
+    fit = draws.MatrixRegression.of(root, precision, products[:, :-rank], products[:, -rank:])
+    rotated = fit.draw(rank / dense.size, generator)
 
     # Their size is drawn given the loadings, and again with the loadings following it. One of the
     # two moves it far, whether the data says much or little.
     squares = rank * rotated.square().sum((1, 2), keepdim=True)
     size = draws.update_scale(dense.size, (1 - rotated[0].numel()) / 2, 1.0, squares, generator)
-    cap = CAP(dense.factors.shape[2])
-    size = torch.where(size < cap, size, dense.size)
-    total = (information * rotated.square()).sum((1, 2), keepdim=True) + size
-    stretch = (score * rotated).sum((1, 2), keepdim=True) / total
+    size = torch.where(size < _largest_size(p), size, dense.size)
+    total = (fit.information * rotated.square()).sum((1, 2), keepdim=True) + size
+    stretch = (fit.score * rotated).sum((1, 2), keepdim=True) / total
     stretch = stretch.addcmul(total.rsqrt(), draws.normal(total, generator))
-    stretch = torch.where(size * stretch.square() < cap, stretch, 1)
-    return outcomes @ (rotated * stretch) @ directions.mT, size * stretch.square()
+    stretch = torch.where(size * stretch.square() < _largest_size(p), stretch, 1)
+    return fit.restore(rotated * stretch), size * stretch.square()
 
 
 def _draw_scales(prior: Prior, dense: Dense, generator: Generator) -> Dense:
@@ -137,9 +148,8 @@ def _draw_scales(prior: Prior, dense: Dense, generator: Generator) -> Dense:
     (_, q, rank), used = dense.loadings.shape, prior.dense_scale > 0
     squares = torch.where(used, dense.factors / prior.dense_scale, 1).square()
     total = squares.sum(1, keepdim=True)
-    variance = draws.update_scale(dense.variance, SHAPE - rank / 2, 2 * SHAPE, total, generator)
+    variance = draws.update_scale(dense.variance, _SHAPE - rank / 2, 2 * _SHAPE, total, generator)
 
-    variance = torch.where(variance < TMAX, variance, dense.variance)
     white = torch.linalg.solve_triangular(prior.residual_root, dense.loadings, upper=False)
     in_loadings = (white.square().sum(1, keepdim=True) * rank / dense.size).mT
     in_factors = (squares / variance * used).sum(2, keepdim=True).double()

@@ -1,5 +1,7 @@
 """Start the chains, warm them up, and sweep."""
 
+import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,28 +9,31 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ...ops import linalg
-from ..problem import Problem, State
+from ..problem import Problem, State, repeat
 from .chains import Chains, Prior
-from .dense import draw_dense, start_dense
+from .dense import draw_dense, is_large, start_dense
 from .edges import draw_precision
 from .latent import Copies, draw_latent
 from .priors import learned_prior, program_prior
 from .products import Products
-from .sparse import Conditional, draw_slab, draw_sparse, slab_probability
+from .sparse import Absorber, Conditional, draw_slab, draw_sparse, slab_probability
+from .terms import draw_intercept, draw_terms, term_precision
 
+# A sweep redraws about half of an outcome's effects, within these limits.
 _MIN_MOVES, _MAX_MOVES = 4, 16
-_ADAPT_EVERY = 5
-RE = 3
+# Sweeps between the steps that cost much, and that need not keep pace with the others.
+_RECALIBRATE_EVERY, _ADAPT_EVERY = 3, 5
+# The shares of the warm-up in which the chains head for the mode, and in which the kernel adapts.
+_STARTING, _ADAPTING = 0.125, 0.8
 
 
 class Sweep(NamedTuple):
     """The chains after a sweep, and the conditional expectations met on the way."""
 
     chains: Chains
-    effects: Conditional
-    in_slab: Tensor  # (C, q, p) mask
-    slab_probability: Tensor  # (C, q, p)
+    sparse: Conditional
+    included: Tensor  # (C, q, p) mask
+    inclusion_probability: Tensor  # (C, q, p)
     edge_probability: Tensor | None  # (C, q, q)
 
 
@@ -38,103 +43,99 @@ class Kernel:
 
     problem: Problem
     prior: Prior
-    copies: Copies
     products: Products
-    num_moves: int
-    always_recalibrated: frozenset[int]
-    recalibrated_in_turn: list[int]
+    copies: Copies
+    num_moves: int = _MIN_MOVES
 
     @classmethod
-    def of(cls, problem: Problem, prior: Prior, generator: Generator) -> "Kernel":
-        copies, knots = Copies.of(problem), problem.observations.knots
-        knotted = frozenset(() if knots is None else knots.outcomes.tolist())
-        others = [k for k, index in copies.open.items() if index is None and k not in knotted]
-        products = Products.of(problem.design, generator)
-        return cls(problem, prior, copies, products, _MIN_MOVES, knotted, others)
+    def of(cls, problem: Problem, start: State, learn_prior: bool, generator: Generator) -> "Kernel":
+        prior = learned_prior(problem, start.precision[0]) if learn_prior else program_prior(problem)
+        return cls(problem, prior, Products.of(problem, generator), Copies.of(problem))
+
+    def start(self, state: State, num_chains: int, generator: Generator) -> Chains:
+        """Chains at ``state``, a batch of one."""
+        problem, prior, state = self.problem, self.prior, repeat(state, num_chains)
+        sparse, mean = state.coefficients * (prior.penalized | prior.flat), state.mean(problem)
+        theta = state.theta
+        if prior.groups.successes is not None:
+            # About one effect an outcome, so that the first sweep does not fill up with noise.
+            theta = torch.full_like(theta, 1 / (2 + sparse.shape[2]))
+        return Chains(
+            sparse,
+            start_dense(prior, sparse, generator),
+            state.intercept + state.coefficients @ problem.design.mean.mT,
+            state.offset[:1],
+            sparse.new_ones(num_chains, 1, 1),
+            theta,
+            state.precision,
+            state.eta,
+            state.gaps,
+            state.effects,
+            self.copies.spread(mean.clamp(*problem.observations.bounds(state.gaps, mean.dtype))),
+        )
 
     def sweep(self, chains: Chains, number: int, is_starting: bool, generator: Generator) -> Sweep:
+        """Draw everything once."""
         problem, prior, products = self.problem, self.prior, self.products
-        recalibrated = set(self.always_recalibrated)
-        if (turns := self.recalibrated_in_turn) and number % RE == 0:
-            recalibrated.add(turns[number // RE % len(turns)])
-        chains, (residual, scatter) = draw_latent(
+        turn = None if number % _RECALIBRATE_EVERY else number // _RECALIBRATE_EVERY
+        recalibrated = self.copies.recalibrated(turn)
+        chains, imputed = draw_latent(
             problem, products, self.copies, prior, chains, recalibrated, is_starting, generator
         )
-        chains, edge_probability = draw_precision(problem, prior, chains, scatter, generator)
-        precision = chains.precision
-        chains, residual = _draw_intercept(problem, chains, residual, precision, generator)
-        cross = products.correlate(residual)
+        chains, edges = draw_precision(problem, prior, chains, imputed.scatter, generator)
+        residual, precision = imputed.regression(self.copies, chains.precision, generator)
+        if problem.terms is None:
+            chains, residual = draw_intercept(problem.design, chains, residual, precision, generator)
+        else:
+            chains, residual = draw_terms(problem, chains, residual, precision, generator)
+        cross, before = products.correlate(residual), chains
         chains, cross = draw_dense(products, prior, chains, cross, precision, generator)
-        chains, effects = draw_sparse(
-            products, prior, chains, cross, precision, self.num_moves, generator
+        absorber = self._absorber(before, chains, residual, number)
+        chains, sparse = draw_sparse(
+            products, prior, chains, cross, precision, absorber, self.num_moves, generator
         )
-        probability = slab_probability(prior, chains.theta, effects.probability)
-        chains, in_slab = draw_slab(prior, chains, generator)
+        probability = slab_probability(prior, chains.theta, sparse.probability)
+        chains, included = draw_slab(prior, chains, generator)
+        large = is_large(problem.design, prior, chains.dense)
+        return Sweep(chains, sparse, included | large, probability.masked_fill(large, 1), edges)
+
+    def adapted(self, chains: Chains) -> "Kernel":
+        """With the moves that the chains need, and a learned prior in their residual units."""
+        prior = self.prior
         if prior.residual_root is not None:
-            large = (chains.dense.coefficients * prior.slab_rate).abs() * problem.design.total.sqrt() > 3
-            probability, in_slab = probability.masked_fill(large, 1), in_slab | large
-        return Sweep(chains, effects, in_slab, probability, edge_probability)
+            prior = learned_prior(self.problem, chains.precision.mean(0))
+        effects = ((chains.sparse != 0) & prior.penalized).sum(2).double().mean(0).max()
+        num_moves = int((effects / 2).clamp(_MIN_MOVES, _MAX_MOVES))
+        return dataclasses.replace(self, prior=prior, num_moves=num_moves)
+
+    def _absorber(
+        self, before: Chains, chains: Chains, residual: Tensor, number: int
+    ) -> Absorber | None:
+        """The terms take turns. ``residual`` is that from ``before`` the dense part was drawn."""
+        terms, overlaps = self.problem.terms, self.products.overlaps
+        if terms is None or chains.effects is None or not overlaps:
+            return None
+        t = list(overlaps)[number % len(overlaps)]
+        term, start = terms.parts[t], sum(part.basis.size for part in terms.parts[:t])
+        cross = term.basis.collect(residual * self.problem.design.weights)
+        cross -= (chains.dense.coefficients - before.dense.coefficients) @ overlaps[t].mT
+        place = slice(start, start + term.basis.size)
+        return Absorber(term, place, overlaps[t], cross, term_precision(chains.effects, t))
 
 
 def sweeps(
-    problem: Problem,
-    start: State,
-    learn_prior: bool,
-    num_chains: int,
+    kernel: Kernel,
+    chains: Chains,
     num_warmup: int,
     generator: Generator,
     on_sweep: Callable[[], object],
 ) -> Iterator[Sweep]:
-    """Warm up ``num_chains`` chains from ``start``, a batch of one, and then sweep without end."""
-    import dataclasses, itertools
-    prior = learned_prior(problem, start.precision[0]) if learn_prior else program_prior(problem)
-    kernel = Kernel.of(problem, prior, generator)
-    chains = _start_chains(kernel, start, num_chains, generator)
-    for number in range(num_warmup):
-        chains = kernel.sweep(chains, number, number < num_warmup // 8, generator).chains
-        if (number + 1) % _ADAPT_EVERY == 0 and number < 0.8 * num_warmup:
-            prior = learned_prior(problem, chains.precision.mean(0)) if learn_prior else prior
-            effects = ((chains.sparse != 0) & prior.penalized).sum(2).double().mean(0).max()
-            kernel = dataclasses.replace(kernel, prior=prior, num_moves=int((effects / 2).clamp(_MIN_MOVES, _MAX_MOVES)))
-        on_sweep()
+    """Warm the chains up, and then yield their sweeps without end."""
     for number in itertools.count():
-        sweep = kernel.sweep(chains, number, False, generator)
+        sweep = kernel.sweep(chains, number, number < _STARTING * num_warmup, generator)
         chains = sweep.chains
+        if number < _ADAPTING * num_warmup and (number + 1) % _ADAPT_EVERY == 0:
+            kernel = kernel.adapted(chains)
         on_sweep()
-        yield sweep
-
-
-def _start_chains(kernel: Kernel, start: State, num_chains: int, generator: Generator) -> Chains:
-    problem, prior = kernel.problem, kernel.prior
-
-    def each(value):
-        return None if value is None else value.expand(num_chains, *value.shape[1:]).clone()
-
-    sparse = each(start.coefficients * (prior.penalized | prior.flat))
-    mean = start.mean(problem)
-    lower, upper = problem.observations.bounds(start.gaps, mean.dtype)
-    # About one effect an outcome, so that the first sweep does not fill up with noise.
-    theta = start.theta if prior.groups.successes is None else torch.full_like(start.theta, 1 / (1 + sparse.shape[2]))
-    return Chains(
-        sparse,
-        start_dense(prior, sparse, generator),
-        each(start.intercept + start.coefficients @ problem.design.mean.mT),
-        start.offset,
-        sparse.new_ones(num_chains, 1, 1),
-        each(theta),
-        each(start.precision),
-        each(start.eta),
-        each(start.gaps),
-        each(kernel.copies.spread(mean.clamp(lower, upper))),
-    )
-
-
-def _draw_intercept(problem, chains, residual, precision, generator):
-    from ...ops import posterior_draws as draws
-    design = problem.design
-    if not design.covariates.has_intercept:
-        return chains, residual
-    factor = torch.linalg.cholesky_ex(precision * design.total).L
-    noise = torch.linalg.solve_triangular(factor.mT, draws.normal(factor[..., :1], generator), upper=True)
-    shift = residual @ design.weights[0].mT / design.total + noise.to(residual.dtype)
-    return chains._replace(intercept=chains.intercept + shift), residual - shift
+        if number >= num_warmup:
+            yield sweep

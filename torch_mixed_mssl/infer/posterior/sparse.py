@@ -10,8 +10,9 @@ import torch
 from torch import Generator, Tensor
 
 from ...ops import posterior_draws as draws
+from ..problem import Term
 from .chains import Chains, Prior, draw_slab_weights
-from .products import Products
+from .products import Absorbed, Products
 
 # Outcomes are updated in at most this many turns, however many there are.
 _NUM_TURNS = 4
@@ -25,6 +26,19 @@ class Conditional(NamedTuple):
     probability: Tensor  # that it is not 0
     mean: Tensor  # if it is not
     variance: Tensor
+
+
+class Absorber(NamedTuple):
+    """A term whose effects follow the coefficients.
+
+    Otherwise the effect of a covariate that is constant in groups could not pass to the groups.
+    """
+
+    term: Term
+    place: slice  # among all effects
+    overlap: Tensor  # (r, p), as in ``Products``
+    cross: Tensor  # (C, q, r): the residuals' products with its basis
+    precision: Tensor  # (C, q, q), of its prior
 
 
 class _Regressions(NamedTuple):
@@ -43,6 +57,7 @@ def draw_sparse(
     chains: Chains,
     cross: Tensor,
     precision: Tensor,
+    absorber: Absorber | None,
     num_moves: int,
     generator: Generator,
 ) -> tuple[Chains, Conditional]:
@@ -56,18 +71,29 @@ def draw_sparse(
     log_odds = torch.where(prior.penalized, share.logit(), -torch.inf)
     conditional = sparse.new_empty(3, *sparse.shape)
 
-    q = sparse.shape[1]
-    noise = products.noise(cross, generator) if q > _NUM_TURNS else None
+    q, follower = sparse.shape[1], None
+    noises: list[Tensor] | list[None] = [None, None]
+    if q > _NUM_TURNS:
+        noises = products.noise(cross, None if absorber is None else absorber.term, generator)
+    if absorber is not None and chains.effects is not None:
+        follower = _Follower(absorber, chains.effects.values, noises[1], generator)
+        chains = chains._replace(effects=chains.effects._replace(values=follower.all_effects))
     for first in range(min(_NUM_TURNS, q)):
         turn = slice(first, None, _NUM_TURNS)
-        score, information = _decouple(cross, precision, turn, noise)
+        score, information = _decouple(cross, precision, turn, noises[0])
+        grams: Products | Absorbed = products
+        if follower is not None:
+            grams, score = follower.absorb(products, score, precision, turn)
         parts = (sparse[:, turn], score, information, variance[:, turn], log_odds[:, turn])
         regressions = _Regressions(*(part.flatten(0, 1) for part in parts))
-        regressions, given_rest = _exchange(products, regressions, num_moves, generator)
-        regressions = _draw_values(products, regressions, generator)
+        regressions, given_rest = _exchange(grams, regressions, num_moves, generator)
+        regressions = _draw_values(grams, regressions, generator)
         conditional[:, :, turn] = torch.stack(given_rest).view(3, *score.shape)
-        sparse[:, turn] = regressions.coefficients.view_as(score)
-        cross[:, turn] += regressions.score.view_as(score) - score
+        drawn = regressions.coefficients.view(score.shape)
+        if follower is not None and isinstance(grams, Absorbed):
+            follower.follow(drawn - sparse[:, turn], grams, turn)
+        sparse[:, turn] = drawn
+        cross[:, turn] += regressions.score.view(score.shape) - score
     return chains._replace(sparse=sparse), Conditional(*conditional)
 
 
@@ -93,6 +119,37 @@ def slab_probability(prior: Prior, theta: Tensor, non_zero: Tensor) -> Tensor:
     return non_zero + (1 - non_zero) * hidden / (1 - share + hidden)
 
 
+class _Follower:
+    """An absorber's effects through the turns of one sweep."""
+
+    def __init__(
+        self, absorber: Absorber, effects: Tensor, noise: Tensor | None, generator: Generator
+    ) -> None:
+        self.all_effects = effects.clone()
+        self._effects, self._cross = self.all_effects[..., absorber.place], absorber.cross.clone()
+        self._absorber, self._noise = absorber, noise
+        self._prior_noise = None if noise is None else draws.normal(noise, generator)
+
+    def absorb(
+        self, products: Products, score: Tensor, precision: Tensor, turn: slice
+    ) -> tuple[Absorbed, Tensor]:
+        """The regressions of a turn, and their score, with the effects integrated out."""
+        term, _, overlap, _, prior_precision = self._absorber
+        of_data, information = _decouple(self._cross, precision, turn, self._noise)
+        of_prior, stiffness = _decouple(-self._effects, prior_precision, turn, self._prior_noise)
+        ridge = stiffness / information
+        slack = (term.gram + ridge).reciprocal()
+        score = score - (of_data.addcmul(ridge, of_prior) * slack) @ overlap
+        return Absorbed.of(products, overlap, slack.flatten(0, 1)), score
+
+    def follow(self, change: Tensor, grams: Absorbed, turn: slice) -> None:
+        """Move the effects against a ``change`` ``(C, k, p)`` of the coefficients."""
+        pushed = change @ grams.overlap.mT
+        taken = pushed * grams.slack.view_as(pushed)
+        self._effects[:, turn] -= taken
+        self._cross[:, turn] -= pushed - taken * self._absorber.term.gram
+
+
 def _decouple(
     cross: Tensor, precision: Tensor, turn: slice, noise: Tensor | None
 ) -> tuple[Tensor, Tensor]:
@@ -112,11 +169,11 @@ def _decouple(
 
 
 def _exchange(
-    products: Products, regressions: _Regressions, num_moves: int, generator: Generator
+    products: Products | Absorbed, regressions: _Regressions, num_moves: int, generator: Generator
 ) -> tuple[_Regressions, Conditional]:
     """Deal ``num_moves`` cards from the effects and as many blanks, and redraw each in turn."""
     coefficients, score, information, variance, log_odds = regressions
-    coefficients, (rows, p), spread = coefficients.clone(), score.shape, products.design.spread[0]
+    coefficients, (rows, p), spread = coefficients.clone(), score.shape, products.spread
     shrunk = (spread + (information * variance).reciprocal()).reciprocal()
     posterior = shrunk / information
     base = log_odds - (information * variance * spread).log1p() / 2
@@ -156,7 +213,7 @@ def _exchange(
     return moved, Conditional(probability, alone * shrunk, posterior)
 
 
-def _draw_values(products: Products, regressions: _Regressions, generator: Generator) -> _Regressions:
+def _draw_values(products: Products | Absorbed, regressions: _Regressions, generator: Generator) -> _Regressions:
     """Draw the values of all included entries jointly."""
     coefficients, score, information, variance, _ = regressions
     included = (coefficients != 0) | variance.isinf()
@@ -168,7 +225,7 @@ def _draw_values(products: Products, regressions: _Regressions, generator: Gener
     gradient = (score.gather(1, index) - ridge * coefficients.gather(1, index)) * used
     gram = products.gram_among(index) * (used[:, :, None] * used[:, None])
     # Rounding would leave collinear covariates with a singular matrix.
-    rounding = 10 * torch.finfo(gram.dtype).eps * products.design.spread[0, 0, index]
+    rounding = 10 * torch.finfo(gram.dtype).eps * products.spread.expand_as(score).gather(1, index)
     gram.diagonal(0, 1, 2).add_(ridge + rounding + (1 - used))
     factor, failed = torch.linalg.cholesky_ex(gram.double())
     noise = draws.normal(gradient, generator) * information.rsqrt()
