@@ -5,12 +5,21 @@ import sys
 from . import problem, solving
 from .mcecm import MCECM
 from .problem import require_memory as require_memory
-from .results import ConvergenceWarning, Draws, Fit, Path, TunedFit
+from .results import ConvergenceWarning, Draws, Fit, Path, Posterior, TunedFit
 from .solving import Options as Options
 from .tuning import Request as Request
 from .tuning import TuningPath
 
-__all__ = ["MCECM", "ConvergenceWarning", "Draws", "Fit", "Path", "TunedFit", "TuningPath"]
+__all__ = [
+    "MCECM",
+    "ConvergenceWarning",
+    "Draws",
+    "Fit",
+    "Path",
+    "Posterior",
+    "TunedFit",
+    "TuningPath",
+]
 
 # Pickles name the modules that their classes were in when they were written.
 sys.modules.update({f"{__name__}.shards": problem, f"{__name__}.solver": solving})

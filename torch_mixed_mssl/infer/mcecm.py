@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from .posterior import Schedule, Summary, sample
 from .problem import Shards, State, require_bytes
 from .progress import progress_bar
 from .reading import Call, Program
-from .results import ConvergenceWarning, Draws, Fit, Path, TunedFit
+from .results import ConvergenceWarning, Draws, Fit, Path, Posterior, TunedFit
 from .solving import (
     HISTORY_FIELDS,
     Options,
@@ -31,6 +32,10 @@ from .solving import (
 )
 from .tuning import Request, tune
 from .uncertainty import draw_batches
+
+# Beyond these, the chains disagree: about the fit by 0.8 of its posterior spread, or about an
+# effect as when half of them always include it and the others never do.
+_MAX_R_HAT, _MAX_INCLUSION_ERROR = 1.3, 0.18
 
 
 class _Stepping(NamedTuple):
@@ -253,6 +258,39 @@ class MCECM:
             warnings.warn(f"{message}, and marked in `converged`", ConvergenceWarning, stacklevel=2)
         return draws
 
+    def posterior(
+        self,
+        *args: Any,
+        num_draws: int = 1000,
+        num_warmup: int | None = None,
+        num_chains: int = 4,
+        learn_prior: bool = False,
+        **kwargs: Any,
+    ) -> Posterior:
+        """Sample the posterior, by Markov chains that all start from ``init``, or without effects.
+
+        Sites of the user's own that feed the mean are held at the mode. docs/posterior.md lists
+        where else the chains approximate. They give a ``ConvergenceWarning`` if they disagree.
+
+        Args:
+            num_draws: Sweeps of each chain that are averaged. About 32 MB of them are kept.
+            num_warmup: Sweeps before those; by default a third as many.
+            num_chains: Chains, which run as one batch.
+            learn_prior: Replace the program's rates by a prior that is learned: a slab of unknown
+                scale, and a dense part whose covariance across outcomes is unknown.
+        """
+        if self._shards.group is not None:
+            raise ValueError("posterior() needs all rows in one process, not a process_group")
+        schedule = Schedule.of(num_chains, num_warmup, num_draws)
+        program, start = self._read(Call(self.model, args, kwargs), self._init)
+        problem = program.problem
+        if problem.further is not None:
+            start = self._solve(program, start).state
+        generator = torch.Generator(start.precision.device).manual_seed(self._options.seed)
+        with self._bar("sweeps", schedule.num_warmup + num_draws) as bar:
+            summary = sample(problem, start, schedule, learn_prior, generator, bar.update)
+        return _as_posterior(program, summary, num_chains, self._options.seed)
+
     def __getstate__(self) -> dict[str, Any]:
         """A copy takes its next step from the same values, with new chains."""
         return {
@@ -282,6 +320,44 @@ class MCECM:
             sites = {name: value[k] for name, value in values.items()}
             fits.append(Fit(sites, converged, history, self._options.seed))
         return fits
+
+
+def _as_posterior(program: Program, summary: Summary, num_chains: int, seed: int) -> Posterior:
+    """Name the parts of ``summary`` by their sites, and warn if the chains disagree."""
+    effects, precision = program.roles["coefficients"], program.roles.get("precision")
+    halves, r_hat = {effects: summary.inclusion.mT}, {effects: summary.mean_r_hat}
+    if precision is not None:
+        halves |= {} if summary.edges is None else {precision: summary.edges}
+        r_hat[precision] = summary.precision_r_hat
+    like = summary.mean.coefficients
+    probability = {name: x.mean(0).to(like) for name, x in halves.items()}
+    error = {
+        name: ((x - x.mean(0)).square().mean(0) / (len(x) - 1)).sqrt().to(like)
+        for name, x in halves.items()
+    }
+    worst = float(torch.cat(list(r_hat.values())).max())
+    doubt = float(torch.cat([error[effects].flatten(), like.new_zeros(1)]).max())
+    converged = worst <= _MAX_R_HAT and doubt <= _MAX_INCLUSION_ERROR
+    if not converged:
+        message = (
+            f"the chains disagree: R-hat is up to {worst:.2f} (limit {_MAX_R_HAT}), and the Monte "
+            f"Carlo error of an inclusion probability is up to {doubt:.2f} (limit "
+            f"{_MAX_INCLUSION_ERROR}). Raise num_draws."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return Posterior(
+        program.values(summary.draws),
+        summary.included.mT,
+        like.new_full((len(summary.included),), converged, dtype=torch.bool),
+        probability,
+        error,
+        {name: value[0] for name, value in program.values(summary.mean).items()},
+        r_hat,
+        num_chains,
+        seed,
+        summary.marginals,
+        summary.support,
+    )
 
 
 def _require_room_for(count: int, state: State, what: str) -> None:

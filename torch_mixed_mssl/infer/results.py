@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import Tensor
 
+from .posterior import Marginals, Support
 from .tuning import TuningPath
 
 
@@ -101,3 +102,37 @@ class Draws:
     def by_chain(self) -> dict[str, np.ndarray]:
         """The values as arrays with ``(chain, draw)`` in front, as ArviZ takes them."""
         return {name: value[None].cpu().numpy() for name, value in self.values.items()}
+
+
+@dataclass(frozen=True)
+class Posterior(Draws):
+    """Draws from Markov chains, and averages over more draws than are kept.
+
+    ``values`` has the kept draws, one chain after another. ``selected`` says which coefficients
+    each includes, and ``converged`` is the run's verdict, repeated for each.
+
+    Attributes:
+        inclusion_probability: By site, the probability that each entry is in the slab: ``(p, q)``
+            for the coefficients and, if it has a slab, ``(q, q)`` for the precision.
+        inclusion_error: Their Monte Carlo standard errors, likewise.
+        mean: The posterior mean of every latent site. The precision is the inverse of the mean
+            covariance, and so keeps its unit variances.
+        r_hat: For the sites of the coefficients and the precision, split R-hat by outcome ``(q,)``.
+        seed: The seed that repeats the run.
+    """
+
+    inclusion_probability: dict[str, Tensor] = field(repr=False)
+    inclusion_error: dict[str, Tensor] = field(repr=False)
+    mean: dict[str, Tensor] = field(repr=False)
+    r_hat: dict[str, Tensor] = field(repr=False)
+    num_chains: int
+    seed: int
+    marginals: Marginals = field(repr=False)
+    support: Support = field(repr=False)
+
+    def by_chain(self) -> dict[str, np.ndarray]:
+        """The values as arrays with ``(chain, draw)`` in front, as ArviZ takes them."""
+        return {
+            name: value.unflatten(0, (self.num_chains, -1)).cpu().numpy()
+            for name, value in self.values.items()
+        }

@@ -33,7 +33,9 @@ def start_dense(prior: Prior, like: Tensor, generator: Generator) -> Dense:
     rank, size = max(min(q, p, _MAX_RANK), 1), min(0.1, _largest_size(p) / 2)
     factors = draws.normal(like, generator, num_chains, rank, p) * prior.dense_scale
     loadings = root @ draws.normal(root, generator, num_chains, q, rank) * (size / rank) ** 0.5
-    return Dense(factors, torch.ones_like(like[:, :1]), loadings, root.new_full((num_chains, 1, 1), size))
+    return Dense(
+        factors, torch.ones_like(like[:, :1]), loadings, root.new_full((num_chains, 1, 1), size)
+    )
 
 
 def draw_dense(

@@ -33,7 +33,9 @@ def draw_precision(
         diagonal = marginal if unit is None else marginal.masked_fill(unit, 1)
         return chains._replace(precision=diagonal.diag_embed()), None
 
-    covariance = _draw_columns(linalg.invert(chains.precision), scatter, variance, marginal, generator)
+    covariance = _draw_columns(
+        linalg.invert(chains.precision), scatter, variance, marginal, generator
+    )
     precision = linalg.invert(covariance)
     probability = _edge_probability(prior.edges, chains.eta, precision, covariance, scatter)
     if unit is not None:
@@ -82,7 +84,10 @@ def _edge_probability(
     prior: SlabPrior, eta: Tensor, precision: Tensor, covariance: Tensor, scatter: Tensor
 ) -> Tensor:
     """``(C, q, q)``, with each entry integrated out given the rest of its column."""
-    variance, squares = covariance.diagonal(0, 1, 2)[..., None], scatter.diagonal(0, 1, 2)[..., None]
+    variance, squares = (
+        covariance.diagonal(0, 1, 2)[..., None],
+        scatter.diagonal(0, 1, 2)[..., None],
+    )
     slope = covariance / variance
     curvature = squares * (variance.mT - slope * covariance)
     gradient = squares * slope - scatter + curvature * precision

@@ -53,7 +53,9 @@ class Copies:
     def recalibrated(self, turn: int | None) -> frozenset[int]:
         """The outcomes with knots, and the one of the others without points whose turn it is."""
         others = [k for k, index in self.open.items() if index is None and k not in self.knotted]
-        return self.knotted | ({others[turn % len(others)]} if others and turn is not None else set())
+        return self.knotted | (
+            {others[turn % len(others)]} if others and turn is not None else set()
+        )
 
     def spread(self, values: Tensor) -> Tensor:
         """``(..., n) -> (..., N)``."""
@@ -63,7 +65,9 @@ class Copies:
         """``(..., N) -> (..., n)``."""
         if self.rows is None:
             return values
-        total = values.new_zeros(*values.shape[:-1], self.num_rows).index_add_(-1, self.rows, values)
+        total = values.new_zeros(*values.shape[:-1], self.num_rows).index_add_(
+            -1, self.rows, values
+        )
         return total / self.rows.bincount()
 
 
@@ -126,7 +130,9 @@ def draw_latent(
         if k in recalibrated:
             linear = copies.spread(products.predict(chains.sparse[:, k : k + 1])[:, 0])
             intervals = Intervals(low, high, linear, deviation, copies.weights, copies.rows)
-            chains, low, high, moved = recalibrate(problem, prior, chains, k, intervals, is_starting, generator)
+            chains, low, high, moved = recalibrate(
+                problem, prior, chains, k, intervals, is_starting, generator
+            )
             mean[:, k] += moved
         interval = StandardInterval(low, high, copies.one_sided[k])
         drawn = interval.quantile(draws.uniform(low, generator))

@@ -36,7 +36,11 @@ def program_prior(problem: Problem) -> Prior:
 
 def learned_prior(problem: Problem, precision: Tensor) -> Prior:
     """A prior without rates to choose, in the units of the residual ``precision`` ``(q, q)``."""
-    design, edges, groups = problem.design, problem.precision_prior, problem.coefficient_prior.groups
+    design, edges, groups = (
+        problem.design,
+        problem.precision_prior,
+        problem.coefficient_prior.groups,
+    )
     penalized, flat = _masks(problem)
     root = torch.linalg.cholesky_ex(torch.linalg.inv_ex(precision).inverse).L
     variance = root.square().sum(1)

@@ -35,7 +35,9 @@ class Products:
         if design.gram is not None and 4 * scale.shape[2] < design.weights.shape[2]:
             values, vectors = torch.linalg.eigh((design.gram * scale * scale.mT)[0])
             root = (vectors * values.clamp(min=0).sqrt()).mT * design.spread[0].sqrt()
-        signs = draws.normal(scale, generator, 1, _NUM_PROBES, scale.shape[2]).sign() * design.varies
+        signs = (
+            draws.normal(scale, generator, 1, _NUM_PROBES, scale.shape[2]).sign() * design.varies
+        )
         mixed = cls(design, root, scale, {}).gram_times(signs * scale) * scale - signs
         overlaps = {
             t: _overlap(design, term)
@@ -67,13 +69,13 @@ class Products:
         """The same for vectors that have ``values`` at ``index``: ``(R, s) -> (R, p)``."""
         if self.design.gram is not None:
             return torch.bmm(values[:, None], torch.embedding(self.design.gram[0], index))[:, 0]
-        return self.correlate(values[:, None] @ self.design.covariates.columns[index])[:, 0]
+        return self.correlate(values[:, None] @ self.design.covariates.take(index))[:, 0]
 
     def gram_among(self, index: Tensor) -> Tensor:
         """``(R, s) -> (R, s, s)``."""
         if self.design.gram is not None:
             return self.design.gram[0][index[:, :, None], index[:, None]]
-        return self.design.gram_of(index)
+        return self.design.products_of(index)
 
     def noise(self, like: Tensor, term: Term | None, generator: Generator) -> list[Tensor]:
         """The products of white noise with the covariates, ``like`` ``(C, q, p)``, and any term."""
@@ -82,7 +84,10 @@ class Products:
         weights = self.design.weights
         rows = draws.normal(like, generator, *like.shape[:2], weights.shape[2])
         rows *= weights.rsqrt().nan_to_num(posinf=0)
-        return [self.correlate(rows), *([] if term is None else [term.basis.collect(rows * weights)])]
+        return [
+            self.correlate(rows),
+            *([] if term is None else [term.basis.collect(rows * weights)]),
+        ]
 
 
 class Absorbed(NamedTuple):
@@ -96,7 +101,9 @@ class Absorbed(NamedTuple):
     @classmethod
     def of(cls, products: Products, overlap: Tensor, slack: Tensor) -> "Absorbed":
         least = 100 * torch.finfo(slack.dtype).eps * products.spread
-        return cls(products, overlap, slack, (products.spread - slack @ overlap.square()).maximum(least))
+        return cls(
+            products, overlap, slack, (products.spread - slack @ overlap.square()).maximum(least)
+        )
 
     def gram_times_few(self, index: Tensor, values: Tensor) -> Tensor:
         absorbed = torch.bmm(values[:, None], self.overlap.mT[index])[:, 0] * self.slack
@@ -110,6 +117,6 @@ class Absorbed(NamedTuple):
 def _overlap(design: Design, term: Term) -> Tensor:
     p, n = design.mean.shape[2], design.weights.shape[2]
     blocks = torch.arange(p, device=design.mean.device).split(max(_MAX_OVERLAP_ELEMENTS // n, 1))
-    columns = (design.covariates.columns[j] - design.mean[0, 0, j, None] for j in blocks)
+    columns = (design.covariates.take(j) - design.mean[0, 0, j, None] for j in blocks)
     overlap = torch.cat([term.basis.collect(block * design.weights[0]) for block in columns])
     return overlap.mT * design.varies[0]

@@ -32,7 +32,7 @@ class Intervals(NamedTuple):
 
 
 class _Family(NamedTuple):
-    """Bounds that are linear in d parameters, each with the log prior ``power * log(x) - rate * x``."""
+    """Bounds that are linear in d parameters, whose log prior is ``power * log(x) - rate * x``."""
 
     start: Tensor  # (C, d, 1)
     power: Tensor  # (C, d, 1)
@@ -93,7 +93,10 @@ def _family(
     """The parameters are a shift, a factor on the sparse part, and any gaps."""
     sparse, linear = chains.sparse[:, k], intervals.linear.double()
     count = (sparse != 0).sum(1, keepdim=True).double()
-    size = (sparse.abs() * (chains.sharpness * prior.slab_rate * prior.penalized)[:, k]).sum(1, True)
+    size = (sparse.abs() * (chains.sharpness * prior.slab_rate * prior.penalized)[:, k]).sum(
+        1, True
+    )
+    # The shift has a flat prior, and counts from far above 0 so as to be positive like the rest.
     # A factor on s effects has the density c**(s - 1) times their prior. One on none is idle.
     zero, idle = torch.zeros_like(count), count == 0
     start, power, rate = [zero + _FAR, zero + 1], [zero, count - 1], [zero, size.double()]
@@ -111,7 +114,9 @@ def _family(
         slopes = torch.cat([slopes, bases.expand(-1, len(count), -1, -1)], 3)
     bounds = torch.stack([intervals.lower, intervals.upper]).double().clamp(-_FAR, _FAR)
     return _Family(
-        *(torch.cat(parts, 1)[..., None] for parts in (start, power, rate)),
+        torch.cat(start, 1)[..., None],
+        torch.cat(power, 1)[..., None],
+        torch.cat(rate, 1)[..., None],
         bounds[..., None],
         slopes / intervals.deviation[..., None],
         intervals.weights.double()[:, None],
@@ -143,11 +148,13 @@ def _climb(family: _Family) -> Tensor:
 
 
 def _metropolis(family: _Family, generator: Generator) -> Tensor:
-    """The move ``(C, d, 1)``. It goes a random share of the way, for when a full step is too bold."""
+    """The move ``(C, d, 1)``. It goes a random share of the way, in case all is too bold."""
     here = _newton(family, torch.zeros_like(family.start))
     share = (2 * draws.uniform(here.step[:, :1], generator)).square().clamp(max=1)
     width, noise = (share * (2 - share)).sqrt(), draws.normal(here.step, generator)
-    move = share * here.step + width * torch.linalg.solve_triangular(here.factor.mT, noise, upper=True)
+    move = share * here.step + width * torch.linalg.solve_triangular(
+        here.factor.mT, noise, upper=True
+    )
     there = _newton(family, move)
     back = there.factor.mT @ (move + share * there.step) / width
     volume = (there.factor.diagonal(0, 1, 2) / here.factor.diagonal(0, 1, 2)).log().sum(1)

@@ -48,8 +48,12 @@ class Kernel:
     num_moves: int = _MIN_MOVES
 
     @classmethod
-    def of(cls, problem: Problem, start: State, learn_prior: bool, generator: Generator) -> "Kernel":
-        prior = learned_prior(problem, start.precision[0]) if learn_prior else program_prior(problem)
+    def of(
+        cls, problem: Problem, start: State, learn_prior: bool, generator: Generator
+    ) -> "Kernel":
+        prior = (
+            learned_prior(problem, start.precision[0]) if learn_prior else program_prior(problem)
+        )
         return cls(problem, prior, Products.of(problem, generator), Copies.of(problem))
 
     def start(self, state: State, num_chains: int, generator: Generator) -> Chains:
@@ -85,7 +89,9 @@ class Kernel:
         chains, edges = draw_precision(problem, prior, chains, imputed.scatter, generator)
         residual, precision = imputed.regression(self.copies, chains.precision, generator)
         if problem.terms is None:
-            chains, residual = draw_intercept(problem.design, chains, residual, precision, generator)
+            chains, residual = draw_intercept(
+                problem.design, chains, residual, precision, generator
+            )
         else:
             chains, residual = draw_terms(problem, chains, residual, precision, generator)
         cross, before = products.correlate(residual), chains

@@ -65,7 +65,9 @@ def draw_sparse(
     sparse, cross = chains.sparse.clone(), cross.clone()
     rate = chains.sharpness * prior.slab_rate
     unseen = -2 * draws.uniform(sparse, generator).log()
-    variance = torch.where(sparse == 0, unseen, draws.laplace_variance(rate * sparse.abs(), generator))
+    variance = torch.where(
+        sparse == 0, unseen, draws.laplace_variance(rate * sparse.abs(), generator)
+    )
     variance = variance.div_(rate.square()).masked_fill_(prior.flat, torch.inf)
     share = chains.theta[:, prior.groups.index] * (1 - prior.overlap)
     log_odds = torch.where(prior.penalized, share.logit(), -torch.inf)
@@ -196,7 +198,9 @@ def _exchange(
     hand = zip(places.split(1, 1), (-taken).split(1, 1), held.long().split(1, 1), strict=True)
     for (old, removal, was_effect), level, noise in zip(hand, levels, noises, strict=True):
         coefficients.scatter_add_(1, old, removal)
-        score = score - products.gram_times_few(torch.cat([place, old], 1), torch.cat([value, removal], 1))
+        score = score - products.gram_times_few(
+            torch.cat([place, old], 1), torch.cat([value, removal], 1)
+        )
         in_hand = in_hand - was_effect
         logits = base.addcmul(slope * score, score).masked_fill_(coefficients != 0, -torch.inf)
         chances = torch.cat([logits, blank.gather(1, in_hand)], 1).softmax(1)
@@ -213,7 +217,9 @@ def _exchange(
     return moved, Conditional(probability, alone * shrunk, posterior)
 
 
-def _draw_values(products: Products | Absorbed, regressions: _Regressions, generator: Generator) -> _Regressions:
+def _draw_values(
+    products: Products | Absorbed, regressions: _Regressions, generator: Generator
+) -> _Regressions:
     """Draw the values of all included entries jointly."""
     coefficients, score, information, variance, _ = regressions
     included = (coefficients != 0) | variance.isinf()

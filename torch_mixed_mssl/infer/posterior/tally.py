@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import NamedTuple
 
 import torch
@@ -11,9 +12,11 @@ from torch import Generator, Tensor
 from ...ops import linalg
 from ..problem import Problem, State, concatenate, first, select
 from .chains import Chains
+from .products import Products
 from .sampler import Kernel, Sweep, sweeps
 
 _KEPT_ELEMENTS = 2**22
+_MAX_CANDIDATES = 1000
 # Each half of a chain needs two draws to have a variance.
 _MIN_DRAWS = 4
 _EFFECTS = ("values", "variance", "correlation")
@@ -27,11 +30,13 @@ class Schedule:
     num_warmup: int
     num_draws: int
 
-    def __post_init__(self) -> None:
-        for name, least in (("num_chains", 1), ("num_warmup", 0), ("num_draws", _MIN_DRAWS)):
-            value = getattr(self, name)
-            if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-                raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    @classmethod
+    def of(cls, num_chains: int, num_warmup: int | None, num_draws: int) -> "Schedule":
+        _check_count("num_chains", num_chains, 1)
+        _check_count("num_draws", num_draws, _MIN_DRAWS)
+        num_warmup = num_draws // 3 if num_warmup is None else num_warmup
+        _check_count("num_warmup", num_warmup, 0)
+        return cls(int(num_chains), int(num_warmup), int(num_draws))
 
 
 class Marginals(NamedTuple):
@@ -40,6 +45,15 @@ class Marginals(NamedTuple):
     weight: Tensor
     mean: Tensor
     variance: Tensor
+
+
+class Support(NamedTuple):
+    """Which effects each draw includes, of all draws and not only the kept ones."""
+
+    occurrences: Tensor  # (m, 3): the draw, outcome and covariate of each
+    num_draws: int
+    candidates: Tensor  # (c,), ascending: the penalised covariates that are included most often
+    correlation: Tensor  # (c, c), between those
 
 
 class Summary(NamedTuple):
@@ -51,7 +65,7 @@ class Summary(NamedTuple):
     marginals: Marginals
     inclusion: Tensor  # (2 * C, q, p): the probabilities that each half of each chain gives
     edges: Tensor | None  # (2 * C, q, q), likewise
-    occurrences: Tensor  # (m, 3): the draw, outcome and covariate of every effect in every draw
+    support: Support
     mean_r_hat: Tensor  # (q,): of the covariates' part of the latent mean
     precision_r_hat: Tensor  # (q,): of the precision's row
 
@@ -67,6 +81,12 @@ def sample(
 ) -> Summary:
     """Sample the posterior from ``start``, a batch of one."""
     num_chains, num_draws = schedule.num_chains, schedule.num_draws
+    for term in () if problem.terms is None else problem.terms.parts:
+        if term.variance_rate is None and term.concentration is not None:
+            raise ValueError(
+                "posterior() cannot draw the correlation of Gaussian effects whose variance is "
+                "held; make the variance a latent site, or hold both"
+            )
     kernel = Kernel.of(problem, start, learn_prior, generator)
     chains = kernel.start(start, num_chains, generator)
     keep = _kept_draws(_as_state(problem, start, chains), num_draws)
@@ -92,7 +112,7 @@ def sample(
         marginals,
         sums.by_half("inclusion"),
         None if sweep.edge_probability is None else sums.by_half("edges"),
-        torch.cat(occurrences),
+        _support(kernel.products, torch.cat(occurrences), num_draws * num_chains),
         _r_hat(draws.coefficients, num_chains, kernel.products.gram_times),
         _r_hat(draws.precision, num_chains, lambda rows: rows / draws.precision.mean(0).diagonal()),
     )
@@ -135,12 +155,16 @@ class _Sums:
         self._counts[half] += 1
 
     def by_half(self, name: str) -> Tensor:
-        return torch.cat([sums[name] / n for sums, n in zip(self._halves, self._counts, strict=True)])
+        return torch.cat(
+            [sums[name] / n for sums, n in zip(self._halves, self._counts, strict=True)]
+        )
 
     def marginals(self) -> Marginals:
         weight, linear, square = (self.by_half(x).mean(0) for x in ("weight", "linear", "square"))
         mean = (linear / weight).nan_to_num(0.0)
-        return Marginals(weight, mean, (square / weight - mean.square()).nan_to_num(0.0).clamp(min=0))
+        return Marginals(
+            weight, mean, (square / weight - mean.square()).nan_to_num(0.0).clamp(min=0)
+        )
 
     def mean(self, problem: Problem, like: State, marginals: Marginals) -> State:
         """The precision is that of the mean covariance, which keeps any unit variances."""
@@ -157,8 +181,15 @@ class _Sums:
             intercept=average("intercept").to(dtype) - coefficients @ problem.design.mean.mT,
             precision=linalg.invert(average("covariance")),
             effects=effects,
-            **{x: average(x) for x in ("theta", "eta", "gaps") if getattr(like, x) is not None},
+            theta=average("theta"),
+            eta=None if like.eta is None else average("eta"),
+            gaps=None if like.gaps is None else average("gaps"),
         )
+
+
+def _check_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
 
 
 def _as_state(problem: Problem, start: State, chains: Chains) -> State:
@@ -187,8 +218,18 @@ def _kept_draws(state: State, num_draws: int) -> set[int]:
     return {(i + 1) * num_draws // count - 1 for i in range(count)}
 
 
+def _support(products: Products, occurrences: Tensor, num_draws: int) -> Support:
+    counts = occurrences[:, 2].bincount(minlength=products.spread.shape[1])
+    room = max(4 * _KEPT_ELEMENTS // products.design.weights.shape[2], _MAX_CANDIDATES // 10)
+    size = min(int(counts.count_nonzero()), _MAX_CANDIDATES, room)
+    candidates = counts.topk(size).indices.sort().values
+    scale = products.spread[:, candidates].rsqrt()
+    correlation = products.gram_among(candidates[None])[0] * scale * scale.mT
+    return Support(occurrences, num_draws, candidates, correlation)
+
+
 def _r_hat(draws: Tensor, num_chains: int, metric: Callable[[Tensor], Tensor]) -> Tensor:
-    """Split R-hat ``(q,)`` of the rows of ``(C * S, q, d)``, whose squared length is by ``metric``."""
+    """Split R-hat ``(q,)`` of the rows of ``(C * S, q, d)``, with lengths by ``metric``."""
     chains = draws.unflatten(0, (num_chains, -1))
     length = chains.shape[1] // 2
     halves = torch.cat([chains[:, :length], chains[:, -length:]])

@@ -34,7 +34,9 @@ def draw_terms(
         residual = residual + term.basis.spread(old)
         cross = term.basis.collect(residual * design.weights).double()
         root = _root(effects.variance[:, t], effects.correlation[:, t])
-        shift, values, cross = _draw_effects(design, term, root, cross, residual, precision, generator)
+        shift, values, cross = _draw_effects(
+            design, term, root, cross, residual, precision, generator
+        )
         if term.variance_rate is not None and (term.concentration is not None or len(root[0]) == 1):
             root = _draw_covariance(term, root, values, generator)
             root, values = _draw_mixing(term, root, values, cross, precision, generator)
@@ -46,7 +48,8 @@ def draw_terms(
         unit = root * variance.rsqrt()[..., None]
         results.append((values, variance[:, None], (unit @ unit.mT)[:, None]))
     values, variance, correlation = (
-        torch.cat(parts, dim) for parts, dim in zip(zip(*results, strict=True), (2, 1, 1), strict=True)
+        torch.cat(parts, dim)
+        for parts, dim in zip(zip(*results, strict=True), (2, 1, 1), strict=True)
     )
     effects = Effects(values, effects.fitted, variance, correlation)
     return chains._replace(intercept=intercept, effects=effects), residual
@@ -108,7 +111,9 @@ def _draw_covariance(term: Term, root: Tensor, values: Tensor, generator: Genera
     both = torch.stack([torch.linalg.cholesky_ex(half.mT @ half).L, root])
     variance = both.square().sum(3)
     log_determinant = (both.diagonal(0, 2, 3).square() / variance).log().sum(2)
-    weight = (_dimension(term, q) / 2 - 1) * log_determinant - variance @ term.variance_rate.double()
+    weight = (
+        _dimension(term, q) / 2 - 1
+    ) * log_determinant - variance @ term.variance_rate.double()
     accepted = draws.accepts(weight[0] - weight[1], generator) & (failed == 0)
     return torch.where(accepted[:, None, None], both[0], root)
 

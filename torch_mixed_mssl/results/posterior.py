@@ -1,0 +1,110 @@
+"""What is kept of a posterior. The fields of this class are part of the saved format."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from ..infer import Posterior
+from ..tables import Scaling, to_numpy
+
+# Their Monte Carlo error is 7% of the part of a predictive standard deviation that they carry.
+_NUM_PREDICTIVE_DRAWS = 100
+_BISECTIONS = 40
+
+
+@dataclass(frozen=True)
+class KeptPosterior:
+    """A posterior on the standardised scale, in arrays whose size does not grow with the run.
+
+    Attributes:
+        inclusion, inclusion_error: ``(q, p)``, the probabilities and their standard errors.
+        edges: ``(q, q)``, with 0 on the diagonal.
+        weight, mean, variance: ``(2, q, p)``, each coefficient as a mixture of two normals.
+        draws: Every site, with ``(chains, draws)`` in front, in float32.
+        occurrences: ``(m, 3)``, the draw, outcome and covariate of every included effect.
+        num_draws: How many draws ``occurrences`` lists, over all chains.
+        candidates: ``(c,)``, the covariates that are included most often.
+        correlation: ``(c, c)``, between those.
+        r_hat: ``(q,)``, the larger of each outcome's two.
+    """
+
+    inclusion: np.ndarray
+    inclusion_error: np.ndarray
+    edges: np.ndarray
+    weight: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    draws: dict[str, np.ndarray]
+    occurrences: np.ndarray
+    num_draws: int
+    candidates: np.ndarray
+    correlation: np.ndarray
+    r_hat: np.ndarray
+
+    @classmethod
+    def of(cls, posterior: Posterior, scaling: Scaling) -> "KeptPosterior":
+        """From the posterior of a ``MixedOutcomeModel`` on data standardised by ``scaling``."""
+        is_used, support = np.isfinite(scaling.x_scale), posterior.support
+        edges = posterior.inclusion_probability.get("Omega", 0 * posterior.mean["Omega"].abs())
+        weight, mean, variance = (to_numpy(part) for part in posterior.marginals)
+        return cls(
+            to_numpy(posterior.inclusion_probability["B"].mT) * is_used,
+            to_numpy(posterior.inclusion_error["B"].mT) * is_used,
+            to_numpy(edges),
+            weight,
+            mean,
+            variance,
+            {name: x.astype(np.float32) for name, x in posterior.by_chain().items()},
+            support.occurrences.cpu().numpy(),
+            support.num_draws,
+            support.candidates.cpu().numpy(),
+            support.correlation.float().cpu().numpy(),
+            to_numpy(torch.stack(list(posterior.r_hat.values())).amax(0)),
+        )
+
+    def quantile(self, level: float) -> np.ndarray:
+        """``(q, p)``, of each coefficient."""
+        deviation = np.sqrt(self.variance).clip(min=1e-150)
+        ends = self.mean + deviation * special.ndtri(level)
+        low, high = ends.min(0), ends.max(0)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            below = (self.weight * special.ndtr((middle - self.mean) / deviation)).sum(0) < level
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return (low + high) / 2
+
+    def included(self, k: int) -> np.ndarray:
+        """Mask ``(draws, c)`` of the candidates that each draw includes for outcome ``k``."""
+        draw, outcome, covariate = self.occurrences.T
+        wanted = (outcome == k) & np.isin(covariate, self.candidates)
+        mask = np.zeros((self.num_draws, len(self.candidates)), dtype=bool)
+        mask[draw[wanted], np.searchsorted(self.candidates, covariate[wanted])] = True
+        return mask
+
+    def doubt(self, scaling: Scaling, device: torch.device) -> "MeanDoubt":
+        """What prediction needs, in the user's units."""
+        sites = {name: self.draws[name] for name in ("B", "intercept", "Omega")}
+        total = sites["B"].shape[0] * sites["B"].shape[1]
+        chosen = np.linspace(0, total - 1, min(total, _NUM_PREDICTIVE_DRAWS)).astype(int)
+        thinned = {name: torch.tensor(x).flatten(0, 1)[chosen] for name, x in sites.items()}
+        coef, intercept, _ = scaling.parameters(thinned)
+        size = np.sqrt(len(chosen) - 1)
+        return MeanDoubt(
+            *(torch.tensor((x - x.mean(0)) / size, device=device) for x in (coef, intercept))
+        )
+
+
+@dataclass(frozen=True)
+class MeanDoubt:
+    """The posterior spread of the latent mean, from S draws."""
+
+    coef: Tensor  # (S, q, p)
+    intercept: Tensor  # (S, q)
+
+    def root(self, X: Tensor) -> Tensor:
+        """``(n, q, S)`` for rows ``(n, p)``. Times its transpose, it is each row's covariance."""
+        linear = (X @ self.coef.flatten(0, 1).mT).unflatten(1, self.intercept.shape)
+        return (linear + self.intercept).mT

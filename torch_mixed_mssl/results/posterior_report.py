@@ -1,0 +1,124 @@
+"""A posterior in the user's names and units: intervals, selections, sets and tables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from . import inclusion
+from .posterior import KeptPosterior
+from .prediction import tails
+from .record import Record
+from .report import edge_rows, effect_rows, partial_correlation, standardized_coefficients
+
+# Tables and plots show what is more likely than not.
+LIKELY = 0.5
+
+
+@dataclass(frozen=True)
+class PosteriorReport:
+    """Reads the posterior that a record keeps."""
+
+    record: Record
+    kept: KeptPosterior
+
+    @classmethod
+    def of(cls, record: Record, what: str) -> "PosteriorReport":
+        """``what`` names the caller, for the error if the fit is a mode."""
+        kept = getattr(record, "posterior", None)
+        if kept is None:
+            raise ValueError(f"{what} needs a model that was fitted with selection='posterior'")
+        return cls(record, kept)
+
+    def selected(self, fdr: float) -> np.ndarray:
+        """``(q, p)``. Unpenalised covariates are in, and do not count towards the rate."""
+        probability, exempt = self.kept.inclusion.copy(), self.record.prior.unpenalized
+        probability[:, exempt] = 0
+        selected = inclusion.select(probability, fdr)
+        selected[:, exempt] = self.kept.inclusion[:, exempt] > 0
+        return selected
+
+    def selected_edges(self, fdr: float) -> np.ndarray:
+        """``(q, q)``, symmetric."""
+        selected = inclusion.select(np.triu(self.kept.edges, 1), fdr)
+        return selected | selected.T
+
+    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper limits of the coefficients, each ``(q, p)``."""
+        lower, upper = (
+            self.record.scaling.coefficients(torch.from_numpy(self.kept.quantile(tail).T))
+            for tail in tails(level)
+        )
+        return lower, upper
+
+    def credible_sets(self, level: float) -> pd.DataFrame:
+        """A row a set: its outcome, its covariates from the likeliest down, and its probability."""
+        tails(level)
+        kept, names, rows = self.kept, self.record.covariates.encoded_names, []
+        for k, outcome in enumerate(self.record.outcomes.names):
+            probability = kept.inclusion[k, kept.candidates]
+            sets = inclusion.credible_sets(kept.included(k), probability, kept.correlation, level)
+            rows += [
+                (outcome, tuple(names[j] for j in kept.candidates[members]), reached)
+                for members, reached in sets
+            ]
+        table = pd.DataFrame(rows, columns=["outcome", "covariates", "probability"])
+        return table.astype({"probability": float})
+
+    def effects_table(self, include_zeros: bool, level: float = 0.95) -> pd.DataFrame:
+        record, (lower, upper) = self.record, self.interval(level)
+        return effect_rows(
+            record,
+            (self.kept.inclusion > LIKELY) | include_zeros,
+            coefficient=record.scaling.coefficients(record.site_tensors()["B"]),
+            standardized=standardized_coefficients(record),
+            inclusion_probability=self.kept.inclusion,
+            lower=lower,
+            upper=upper,
+        )
+
+    def edges_table(self, include_zeros: bool, level: float = 0.95) -> pd.DataFrame:
+        precision = self.record.scaling.precision(self.record.site_tensors()["Omega"])
+        draws = partial_correlation(self.kept.draws["Omega"].astype(float))
+        lower, upper = np.quantile(draws, tails(level), axis=(0, 1))
+        return edge_rows(
+            self.record,
+            (self.kept.edges > LIKELY) | include_zeros,
+            partial_correlation=partial_correlation(precision),
+            precision=precision,
+            edge_probability=self.kept.edges,
+            lower=lower,
+            upper=upper,
+        )
+
+    def status(self) -> str:
+        """A sentence on the run, for the summary."""
+        kept, chains = self.kept, len(self.kept.draws["B"])
+        return (
+            f"{'Sampled' if self.record.converged else 'DID NOT CONVERGE in'} {chains} chains of "
+            f"{kept.num_draws // chains} draws: R-hat at most {kept.r_hat.max():.2f}, Monte Carlo "
+            f"error of a probability at most {kept.inclusion_error.max(initial=0):.2f}"
+        )
+
+    def to_arviz(self) -> Any:
+        """The kept draws as ArviZ data, labelled with the user's names."""
+        import arviz
+
+        outcomes = self.record.outcomes.names
+        sites = {name: torch.tensor(x) for name, x in self.kept.draws.items()}
+        dims = {
+            "coef": ["outcome", "covariate"],
+            "intercept": ["outcome"],
+            "precision": ["outcome", "other_outcome"],
+        }
+        coords = {
+            "outcome": outcomes,
+            "other_outcome": outcomes,
+            "covariate": self.record.covariates.encoded_names,
+        }
+        groups = {"posterior": dict(zip(dims, self.record.scaling.parameters(sites), strict=True))}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, coords=coords, dims=dims)
+        return arviz.from_dict(groups, coords=coords, dims=dims)
