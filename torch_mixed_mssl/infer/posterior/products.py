@@ -20,7 +20,7 @@ class Products:
     Attributes:
         root: ``(p, p)``, with ``root.T @ root`` the Gram matrix, if that is cheaper than the rows.
         collinearity: The sum of the squared correlations between covariates, estimated.
-        overlaps: By term, the products ``(r, p)`` of its basis with the covariates, if they are few.
+        overlaps: By term, the products ``(r, p)`` of its basis with the covariates, if small.
     """
 
     design: Design
