@@ -24,7 +24,10 @@ from .ops.sparse import scalar_like
 _GAP_CONCENTRATION, _GAP_RATE = 1.1, 0.1
 # Exponential prior on the variances of Gaussian effects. It is nearly flat for standardised
 # outcomes, and keeps a variance finite where the groups separate a binary one.
-_VARIANCE_RATE = 0.01
+_VARIANCE_RATE = 0.001
+# The LKJ prior on their correlations is worth half a level for each outcome, so it shrinks them
+# most where the outcomes outnumber the levels.
+_CONCENTRATION_PER_OUTCOME = 0.25
 
 
 class MixedOutcomeModel:
@@ -206,7 +209,8 @@ def _sample_effects(name: str, basis: Basis, zeros: Tensor) -> Tensor:
     variance = pyro.sample(f"variance_{name}", dist.Exponential(zeros + _VARIANCE_RATE).to_event(1))
     correlation = None
     if len(zeros) > 1:
-        correlation = pyro.sample(f"correlation_{name}", dist.LKJ(len(zeros), zeros[0] + 2))
+        concentration = zeros[0] + 1 + _CONCENTRATION_PER_OUTCOME * len(zeros)
+        correlation = pyro.sample(f"correlation_{name}", dist.LKJ(len(zeros), concentration))
     return pyro.sample(f"effects_{name}", GaussianEffects(basis, variance, correlation))
 
 

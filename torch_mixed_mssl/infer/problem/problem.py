@@ -68,9 +68,10 @@ class Observations:
             *(kinds.tolist(), unit_variance, knots),
         )
 
-    def point_residuals(self, mean: Tensor) -> Tensor:
-        """``(K, q, n)``: each point less its ``mean``, and 0 where there is no point."""
-        return self.points.addcmul(self.is_point, mean, value=-1)
+    def point_residuals(self, mean: Tensor, scale: Tensor | None = None) -> Tensor:
+        """``(K, q, n)``: each point less its ``mean``, over any ``scale``; 0 where there is no point."""
+        residuals = self.points.addcmul(self.is_point, mean, value=-1)
+        return residuals if scale is None else residuals.div_(scale)
 
     def bounds(self, gaps: Tensor | None, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Lower and upper bounds ``(K or 1, q, n)`` under the gaps ``(K, J, R)``."""

@@ -4,6 +4,8 @@ The terms' components lie side by side, r in all. A dense basis is rotated to ha
 columns, which leaves the prior of its effects as it is.
 """
 
+import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +13,10 @@ import torch
 from torch import Tensor
 
 from ...ops.basis import Basis
+from ...ops.coupling import Coupling, couple
+from ...ops.shapes import BLOCK_ELEMENTS
+from .design import Design
+
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,16 @@ class Term:
         basis, rotation = basis.orthogonalized(weights)
         return cls(basis, rotation, basis.squared.collect(weights), variance_rate, concentration)
 
+    def log_prior(self, variance: Tensor, correlation: Tensor) -> Tensor:
+        """``(K,)``, of variances ``(K, q)`` and correlations ``(K, q, q)``, up to a constant."""
+        total = torch.zeros_like(variance)
+        if self.variance_rate is not None:
+            total = total - self.variance_rate * variance
+        if self.concentration is not None:
+            root = torch.linalg.cholesky_ex(correlation).L.diagonal(0, 1, 2)
+            total = total + 2 * (self.concentration - 1) * root.log()
+        return total.sum(1)
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -41,6 +57,30 @@ class Terms:
 
     parts: tuple[Term, ...]
     weights: Tensor  # (n,), under which each basis is orthogonal
+    couplings: tuple[Coupling, ...] = ()
+    # For each term (r, p + 1): the share of each centred covariate, and last of the intercept,
+    # that lies along each component.
+    spans: tuple[Tensor, ...] = ()
+    independent: bool = False  # whether to ignore the effects' correlations while there are no edges
+
+    def prepared(self, design: Design, num_outcomes: int) -> "Terms":
+        """With their overlaps with each other and with the covariates of a batch of one."""
+        couplings = couple([term.basis for term in self.parts], self.weights, num_outcomes)
+        design = Design.of(design.covariates, self.weights[None])
+        spans = tuple(_span(term, design) for term in self.parts)
+        return dataclasses.replace(self, couplings=tuple(couplings), spans=spans)
+
+    def holding(self, *, variances: bool = True, independent: bool = False) -> "Terms":
+        """These terms with their correlations held, and by default their variances."""
+        parts = (dataclasses.replace(term, concentration=None) for term in self.parts)
+        if variances:
+            parts = (dataclasses.replace(term, variance_rate=None) for term in parts)
+        return dataclasses.replace(self, parts=tuple(parts), independent=independent)
+
+    def coupled_with(self, term: int) -> list[int]:
+        """The other terms whose overlap with this one is accounted for."""
+        members = next((c.members for c in self.couplings if term in c.members), ())
+        return [other for other in members if other != term]
 
     def split(self, effects: Tensor) -> tuple[Tensor, ...]:
         """``(..., r)``, term by term."""
@@ -58,6 +98,12 @@ class Terms:
         """``(..., n) -> (..., r)``."""
         return torch.cat([term.basis.collect(values) for term in self.parts], -1)
 
+    def color(self, effects: "Effects", white: Tensor) -> Tensor:
+        """Standard normals ``(K, q, r)`` as draws from the prior of ``effects``."""
+        roots = torch.linalg.cholesky_ex(effects.correlation).L * effects.variance.sqrt()[..., None]
+        parts = zip(roots.to(white).unbind(1), self.split(white), strict=True)
+        return torch.cat([root @ part for root, part in parts], -1)
+
 
 class Effects(NamedTuple):
     """The effects' posterior mean, their covariances, and where the last E step left the rows."""
@@ -68,3 +114,27 @@ class Effects(NamedTuple):
     correlation: Tensor  # (K, T, q, q), in float64
     score: Tensor | None = None  # (K, q, n): of each row's likelihood, at the latent mean
     doubt: Tensor | None = None  # (K, q, n): the variance of a row's effect, given the other rows
+    doubt_correlation: Tensor | None = None  # (K, q, q): the same for all rows
+    retained: Tensor | None = None  # (K, q, p): the share of its information left to a coefficient
+    log_normalizer: Tensor | None = None  # (K,): the log posterior's terms that no row has
+
+
+def _span(term: Term, design: Design) -> Tensor:
+    basis, weights, p = term.basis, design.weights[0], design.mean.shape[-1]
+
+    def picks(size: int) -> Iterator[Tensor]:
+        every = torch.arange(size, device=weights.device)
+        for block in every.split(max(1, BLOCK_ELEMENTS // max(size, basis.num_rows))):
+            yield (block[:, None] == every).to(weights)[None]
+
+    totals = basis.collect(weights).mT
+    if p <= basis.size:
+        blocks = [basis.collect(design.predict(block)[0] * weights) for block in picks(p)]
+        products = (torch.cat(blocks).mT - totals * design.mean[0]) * design.varies[0]
+    else:
+        columns = (basis.spread(block) for block in picks(basis.size))
+        products = torch.cat([design.correlate(block, design.sum(block))[0] for block in columns])
+    squares = torch.cat([products.square() / design.spread[0], totals.square() / weights.sum()], 1)
+    # Components that no row has are left with rounding errors.
+    is_used = term.gram > torch.finfo(weights.dtype).eps * term.gram.max()
+    return (squares / term.gram[:, None]).where(is_used[:, None], 0)

@@ -91,6 +91,8 @@ class EffectSites:
         self._check_enters_once(name, prior, offset.expand(-1, len(weights)))
         variance, rate = self._read_variance(name, prior.outcome_variance)
         correlation, concentration = self._read_correlation(name, prior.correlation)
+        if correlation is not None and variance is None:
+            raise refuse(correlation, f"it can be learned only with the variance of {name!r}")
         self.names.append(TermSites(name, variance, correlation))
         self._priors.append(prior)
         with torch.no_grad():

@@ -41,6 +41,10 @@ class Program:
             design = Design.of(covariates, reading.row_weights[None])
         if not design.total > 0:
             raise ValueError("every row has weight 0, so there is nothing to fit")
+        terms = None
+        if reading.effects is not None:
+            with torch.no_grad():
+                terms = reading.effects.terms.prepared(design, len(reading.links))
         self.problem = Problem(
             design,
             Observations.of(
@@ -50,7 +54,7 @@ class Program:
             reading.precision_prior,
             reading.diagonal_rate,
             reading.further,
-            terms=None if reading.effects is None else reading.effects.terms,
+            terms=terms,
             independent=reading.precision_prior is None and not reading.precision.tril(-1).any(),
         )
 

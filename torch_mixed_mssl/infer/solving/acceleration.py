@@ -38,6 +38,11 @@ class Watch(NamedTuple):
         return (0.3 * self.stalls).clamp(max=1.5)
 
     @property
+    def restraint(self) -> Tensor:
+        """The factor by which steps that involve Gaussian effects are shortened."""
+        return 1 + self.stalls.clamp(max=2)
+
+    @property
     def momentum(self) -> Tensor:
         return (1.4 - 0.1 * self.stalls).clamp(0.5, 1)
 

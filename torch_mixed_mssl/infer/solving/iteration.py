@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Problem, State
-from ..steps import Sampling, e_step, knot_step, mean_step, precision_step
+from ..steps import Sampling, integrate, knot_step, mean_step, precision_step
 from .acceleration import Run, extrapolate, remember
 from .constants import MAX_JUMPS, MAX_NOISE_ALLOWANCE
 
@@ -33,13 +33,11 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
     state, factored = extrapolate(problem, run, settings.momentum)
     ahead, errors, knots = state, [], problem.observations.knots
     sampling = settings.sampling._replace(inertia=run.inertia)
-    expectations = e_step(problem, state, sampling)
+    state, expectations, integral = integrate(problem, state, sampling, run.watch.restraint)
     if knots is not None and not problem.hold_mean:
-        state = state._replace(chains=expectations.chains)
         state, error = knot_step(problem, knots, state, expectations)
         errors.append(error)
-        expectations = e_step(problem, state, sampling)
-    state = state._replace(chains=expectations.chains)
+        state, expectations, integral = integrate(problem, state, sampling, run.watch.restraint)
     allowance = (settings.noise_allowance + run.watch.extra_allowance).clamp(
         max=MAX_NOISE_ALLOWANCE
     )
@@ -49,7 +47,7 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
 
     residual, jumped, damping = expectations.residual, torch.zeros_like(run.jumps), run.damping
     if not problem.hold_mean:
-        step = mean_step(problem, state, expectations, damping, run.jumps < MAX_JUMPS, tolerance)
+        step = mean_step(problem, state, expectations, damping, run.jumps < MAX_JUMPS, tolerance, integral)
         state, jumped, damping, error = step.state, step.jumped, step.damping, step.error
         theta, theta_error = problem.coefficient_prior.update_weights(
             state.theta, state.coefficients, settings.weight_floor
@@ -59,6 +57,10 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
             response = (factored.covariance @ step.information).to(residual.dtype)
             residual = residual.baddbmm(response, step.move, alpha=-1)
 
+    if integral is not None:
+        state, error = integral.finish(state)
+        expectations = expectations._replace(covariance=expectations.covariance + integral.absorbed)
+        errors.append(error)
     precision, error = precision_step(
         problem, factored, state.eta, residual, expectations, run.edge_damping, tolerance
     )

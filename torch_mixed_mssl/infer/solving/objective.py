@@ -5,13 +5,30 @@ from torch import Tensor
 
 from ...ops import box, linalg
 from ...ops.normal import LOG_SQRT_2PI
+from ..effects import Cavity
 from ..problem import Problem, State
 
 
 def row_log_likelihood(problem: Problem, state: State, num_points: int = 64) -> Tensor:
-    """Each row's latent-scale log likelihood ``(K, n)``, unweighted and in float64."""
+    """Each row's latent-scale log likelihood ``(K, n)``, unweighted and in float64.
+
+    With Gaussian effects, it is the row's part in the marginal likelihood.
+    """
     mean = state.mean(problem).double()
     lower, upper = problem.observations.bounds(state.gaps, torch.float64)
+    if state.effects is None or state.effects.score is None:
+        return _log_box(problem, state, lower, upper, mean, num_points)
+    cavity = Cavity.of(state)
+    shift, stretch = -cavity.times(state.effects.score), cavity.stretch
+    lower, upper = ((bound - mean - shift) / stretch for bound in (lower, upper))
+    rest = (stretch.log() * (lower == upper) + shift * state.effects.score / 2).sum(1)
+    widened = state._replace(precision=linalg.invert(cavity.widened))
+    return _log_box(problem, widened, lower, upper, torch.zeros_like(mean), num_points) - rest
+
+
+def _log_box(
+    problem: Problem, state: State, lower: Tensor, upper: Tensor, mean: Tensor, num_points: int
+) -> Tensor:
     if len(problem.observations.latent) == 0:
         factor = torch.linalg.cholesky(state.precision)
         constant = (factor.diagonal(0, 1, 2).log() - LOG_SQRT_2PI).sum(1, keepdim=True)
@@ -28,6 +45,8 @@ def row_log_likelihood(problem: Problem, state: State, num_points: int = 64) -> 
 def log_unpenalized(problem: Problem, state: State) -> Tensor:
     """The terms ``(K,)`` of the log posterior that do not involve a spike."""
     total = problem.design.sum(row_log_likelihood(problem, state)[:, None]).flatten()
+    if state.effects is not None and state.effects.log_normalizer is not None:
+        total = total + state.effects.log_normalizer
     if problem.diagonal_rate is not None:
         total = total - (problem.diagonal_rate * state.precision.diagonal(0, 1, 2)).sum(1)
     if (knots := problem.observations.knots) is not None and state.gaps is not None:

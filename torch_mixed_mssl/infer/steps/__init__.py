@@ -1,6 +1,7 @@
 """The E step and the CM steps, as pure functions of a problem and a state."""
 
 from .e_step import e_step, independent_moments
+from .effect_step import integrate
 from .knot_step import knot_step
 from .mean_step import mean_step
 from .precision_step import precision_step
@@ -11,6 +12,7 @@ __all__ = [
     "Sampling",
     "e_step",
     "independent_moments",
+    "integrate",
     "knot_step",
     "mean_step",
     "precision_step",

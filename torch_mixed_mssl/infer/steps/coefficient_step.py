@@ -26,6 +26,7 @@ def coefficient_step(
     information: Tensor,
     may_jump: Tensor,
     tolerance: Tensor,
+    retained: Tensor | None = None,
 ) -> CoefficientStep:
     """Raise the quadratic surrogate of the log likelihood plus the log prior.
 
@@ -35,6 +36,8 @@ def coefficient_step(
         information: ``(K, q, q)``, its curvature in one row's latent mean.
         may_jump: ``(K, q, p)`` mask of the entries that may change between spike and slab.
         tolerance: ``(K, 1, 1)``, in standard errors.
+        retained: ``(K, q, p + 1)``, the share of its curvature that Gaussian effects leave to each
+            coefficient, and last to the intercept.
     """
     design, current = problem.design, state.coefficients
     total_score = design.sum(score)
@@ -43,6 +46,10 @@ def coefficient_step(
     per_row = cast.diagonal(0, 1, 2)[..., None]
     curvature = per_row * design.spread
     prior = problem.coefficient_prior.mixture(state.theta)
+    if retained is not None:  # in these units, the curvature is a Kronecker product again
+        unit, level_unit = retained.sqrt().split([current.shape[-1], 1], -1)
+        current, gradient, total_score = current * unit, gradient / unit, total_score / level_unit
+        prior = prior._replace(spike_rate=prior.spike_rate / unit, slab_rate=prior.slab_rate / unit)
     index = _working_set(current, gradient, prior.entry_threshold(curvature))
 
     def take(values: Tensor) -> Tensor:
@@ -63,8 +70,11 @@ def coefficient_step(
         regression, take(current), take(gradient), take(may_jump), tolerance
     )
     coefficients, intercept, error = put(update.coefficients), state.intercept, update.error
+    if retained is not None:
+        coefficients, current = coefficients / unit, state.coefficients
     if design.covariates.has_intercept:
         move = linalg.solve(information, total_score.double()) / design.total
+        move = move if retained is None else move / level_unit
         drift = ((coefficients - current) * design.mean).sum(-1, keepdim=True)
         intercept = intercept + (move.to(score.dtype) - drift)
         error = torch.maximum(error, largest(total_score * (per_row * design.total).rsqrt()))

@@ -24,14 +24,17 @@ class Expectations(NamedTuple):
     chains: Chains | None
 
 
-def e_step(problem: Problem, state: State, sampling: Sampling) -> Expectations:
-    """Condition on the outcomes that are always points exactly, and sample the others."""
+def e_step(problem: Problem, state: State, sampling: Sampling, stretch: Tensor | None = None) -> Expectations:
+    """Condition on the outcomes that are always points exactly, and sample the others.
+
+    ``stretch`` ``(K, q, n)`` widens the residuals, which are then counted in units of it.
+    """
     if problem.independent:
-        return _independent(problem, state, sampling.rough)
+        return _independent(problem, state, sampling.rough, stretch)
     design, observations = problem.design, problem.observations
     mean, precision, latent = state.mean(problem), state.precision, observations.latent
     (batch, q, _), dtype = mean.shape, mean.dtype
-    residual = observations.point_residuals(mean).index_fill_(1, latent, 0)
+    residual = observations.point_residuals(mean, stretch).index_fill_(1, latent, 0)
     share, widening, chains = torch.ones_like(mean, dtype=torch.float32), None, None
     totals, num_moves = precision.new_zeros(batch, q, q + 2), 1  # covariance, noise and inertia
 
@@ -43,7 +46,7 @@ def e_step(problem: Problem, state: State, sampling: Sampling) -> Expectations:
         if len(latent) < q:
             shift = torch.bmm((inverse @ (rows / -scale) / scale).to(dtype), residual)
         centre = mean[:, latent].add_(shift)
-        bounds = observations.bounds(state.gaps, dtype)
+        bounds = _bounds(problem, state, mean, stretch)
         lower, upper = ((bound[:, latent] - centre).mul_(unit) for bound in bounds)
         target = samplers.Target(standardized, lower, upper, observations.one_sided)
         # Independent coordinates have closed forms. Once chains run they stay, so that the E
@@ -80,19 +83,19 @@ def e_step(problem: Problem, state: State, sampling: Sampling) -> Expectations:
     )
 
 
-def _independent(problem: Problem, state: State, rough: bool) -> Expectations:
+def _independent(problem: Problem, state: State, rough: bool, stretch: Tensor | None = None) -> Expectations:
     """Without edges each outcome has closed forms, and only its intervals need any work."""
     design, observations = problem.design, problem.observations
     mean, bounded, widening = state.mean(problem), observations.bounded, None
     precision = state.precision.diagonal(0, 1, 2)[..., None]
     weight, everywhere = precision.to(mean.dtype), len(bounded) == mean.shape[1]
     if not everywhere:
-        residual = observations.point_residuals(mean)
+        residual = observations.point_residuals(mean, stretch)
         share = _observed(1 - observations.is_point).repeat(len(mean), 1, 1)
     if len(bounded):
         own = slice(None) if everywhere else bounded
         centre, unit = mean[:, own], weight[:, own].sqrt()
-        bounds = observations.bounds(state.gaps, mean.dtype)
+        bounds = _bounds(problem, state, mean, stretch)
         lower, upper = ((bound[:, own] - centre).mul_(unit) for bound in bounds)
         score, variance = _moments(lower, upper, observations.only_half_lines, rough)
         if everywhere:
@@ -113,6 +116,11 @@ def independent_moments(problem: Problem, state: State) -> tuple[Tensor, Tensor]
     """Mean and observed share ``(K, q, n)`` of each latent residual, for a diagonal precision."""
     expectations = _independent(problem, state, rough=True)
     return expectations.residual, expectations.observed_share.to(expectations.residual.dtype)
+
+
+def _bounds(problem: Problem, state: State, mean: Tensor, stretch: Tensor | None) -> list[Tensor]:
+    bounds = problem.observations.bounds(state.gaps, mean.dtype)
+    return [x if stretch is None else mean.addcdiv(x - mean, stretch) for x in bounds]
 
 
 def _moments(lower: Tensor, upper: Tensor, one_sided: bool, rough: bool) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ information (Louis, 1982) as its curvature. Where a step bears on rows that are 
 than the average, the curvature is damped back towards EM's, and the step is taken again.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from ..problem import Problem, State
 from .coefficient_step import coefficient_step
 from .constants import DAMPING_DECAY, MAX_ATTEMPTS, MAX_OVERSHOOT, MIN_DAMPING
 from .e_step import Expectations, discount
+from .effect_step import Integral
 from .gradient_step import gradient_step
 
 
@@ -34,8 +36,9 @@ def mean_step(
     damping: Tensor,
     may_jump: Tensor,
     tolerance: Tensor,
+    integral: Integral | None = None,
 ) -> MeanStep:
-    """Update any further sites, then the coefficients and the intercept."""
+    """Update any further sites, then the coefficients and the intercept; effects follow them."""
     precision, mean = state.precision, state.mean(problem)
     missing = precision @ expectations.covariance @ precision
     lost = missing.diagonal(0, 1, 2)[..., None].clamp(min=0)
@@ -47,7 +50,8 @@ def mean_step(
         if problem.further is not None:
             updated, error = gradient_step(problem, problem.further, state, score, information)
             score = score - information.to(score.dtype) @ (updated.mean(problem) - mean)
-        step = coefficient_step(problem, updated, score, information, may_jump, tolerance)
+        attempt = partial(coefficient_step, problem, updated, score, information, may_jump, tolerance)
+        step = attempt() if integral is None else integral.lead(problem, state, attempt)
         move = step.state.mean(problem).sub_(mean)
         if len(problem.observations.latent) == 0:  # the surrogate is then exact
             break

@@ -21,6 +21,14 @@ MARGIN, EDGE_MARGIN = 2.5, 2.0
 # A rung is fitted again while its residual scale falls to less than this share.
 SETTLED = 0.7
 
+# Below this level the variances of Gaussian effects are held. Noise would fill enough covariates
+# to replace a term with few levels, whose variance would then never come back.
+VARIANCES_FROM = 2.0
+# The fit without covariates has no rung before it to carry on from.
+VARIANCE_ITERATIONS = 40
+# Held-out rows say little of the noise once unknown effects make them vary this much more.
+UNSEEN_DOUBT = 1.2
+
 # A slab whose rate is this share of the spike's makes the prior a lasso, in effect.
 LASSO_SLAB = 0.8
 # A lasso may predict better than a true slab at levels that noise still reaches. Its fit changes

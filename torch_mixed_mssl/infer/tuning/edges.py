@@ -70,10 +70,14 @@ def search_edges(
 
 def _held_out_log_likelihood(search: Search, state: State) -> float:
     """The mean over the rows that the members of ``state`` hold out."""
-    folds, (lower, upper) = search.folds, search.held_out_residuals(state)
+    folds, (lower, upper, doubt) = search.folds, search.held_out_residuals(state)
     terms = torch.empty_like(folds.held_weights)
     for member, covariance in enumerate(linalg.invert(state.precision[1:]), 1):
         own = folds.members == member
         low, high = lower[:, own].mT, upper[:, own].mT
-        terms[own] = box.log_likelihood(low, high, torch.zeros_like(low), covariance, NUM_POINTS)
+        stretch = torch.ones_like(low)
+        if doubt is not None:  # rows share one covariance, which each stretches to its own variances
+            covariance = covariance + doubt[:, own].mean(1).diag()
+            stretch = (1 + (doubt[:, own].mT - doubt[:, own].mean(1)) / covariance.diagonal()).sqrt()
+        terms[own] = box.log_likelihood(low / stretch, high / stretch, torch.zeros_like(low), covariance, NUM_POINTS) - (stretch.log() * (low == high)).sum(1)
     return float(folds.shards.sum(terms @ folds.held_weights)) / folds.num_held

@@ -3,13 +3,15 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem import Design, Shards
+from ...ops.normal import log_score
+from ..effects import Cavity
+from ..problem import Design, Problem, Shards, State
 from .constants import ENOUGH_ROWS, NUM_FOLDS
 
 Split = tuple[np.ndarray, np.ndarray]
@@ -84,6 +86,31 @@ class Folds:
 
     def _sum(self, values: Tensor) -> Tensor:
         return self.shards.sum(values.double() @ self.held_weights)
+
+
+class Residuals(NamedTuple):
+    """Of the held-out rows, each ``(q, H)``."""
+
+    lower: Tensor
+    upper: Tensor
+    doubt: Tensor | None  # the variance that unknown Gaussian effects add
+
+    @classmethod
+    def of(cls, problem: Problem, state: State, folds: Folds) -> "Residuals":
+        doubt = None
+        if state.effects is not None and state.effects.doubt is not None:
+            doubt = folds.held_out(state.effects.doubt).double()
+            state = Cavity.of(state).leave_out(state, problem.design.weights.clamp(max=1))
+        bounds = problem.observations.bounds(state.gaps, torch.float64)
+        lower, upper, mean = map(folds.held_out, (*bounds, state.mean(problem)))
+        return cls(lower - mean, upper - mean, doubt)
+
+    def spread(self, noise: Tensor) -> Tensor:
+        """Their standard deviations, if that of the ``noise`` is given."""
+        return noise if self.doubt is None else (noise.square() + self.doubt).sqrt()
+
+    def log_score(self, noise: Tensor) -> Tensor:
+        return log_score(self.lower, self.upper, self.spread(noise))
 
 
 def read_splits(cv: Any, design: Design, seed: int) -> list[Split]:

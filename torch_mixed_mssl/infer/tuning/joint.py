@@ -32,10 +32,11 @@ def fit_jointly(
 
     members = repeat(network, len(apart.precision))
     state = apart._replace(precision=members.precision, chains=members.chains)
-    state = search.solve(search.at_rates(spike_rate, slab_rate)._replace(independent=False), state)
+    joint = rung._replace(spike_rate=spike_rate, slab_rate=slab_rate)
+    state = search.solve(search.at_rates(*joint.rates)._replace(independent=False), state)
     gains = (search.scores(state, rung.noise) - search.scores(apart, rung.noise)).sum(0)
     gain, doubt = search.folds.total(gains), search.folds.error(gains).clamp(min=CLEAR)
     # The benefit of the doubt goes to what the selection aims at.
     if not gain > (doubt if request.predictive else -doubt):
         return None
-    return rung._replace(state=state, spike_rate=spike_rate, slab_rate=slab_rate)
+    return joint._replace(state=state)

@@ -18,6 +18,7 @@ from .constants import (
     LEVEL_RATIO,
     LOWEST_LEVEL,
     MARGIN,
+    VARIANCES_FROM,
 )
 from .rungs import Rung, Search
 from .second_start import second_start
@@ -45,11 +46,12 @@ def climb(search: Search, predictive: bool, lasso: bool) -> Ladder:
     low = max(LOWEST_LEVEL, NormalDist().inv_cdf(max(1 - 0.8 * folds.num_rows / p, 0.5)))
     high = math.sqrt(2 * math.log(p * q)) + MARGIN
     rungs, state, scale = [], empty.state, empty.noise
+    dense = search.holding_variances()
     if lasso:
-        rungs, low = _descend(search, empty, spread, low), LASSO_UP_TO / LASSO_RATIO
+        rungs, low = _descend(dense, empty, spread, low), LASSO_UP_TO / LASSO_RATIO
         state, scale = rungs[-2].state, rungs[-2].next_scale
     for level in geometric(low, high, LEVEL_RATIO):
-        rungs.append(search.settle(state, scale, level * spread))
+        rungs.append((dense if level < VARIANCES_FROM else search).settle(state, scale, level * spread))
         state, scale = rungs[-1].state, rungs[-1].next_scale
 
     def gains() -> Tensor:

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...ops.normal import StandardInterval, log_score
-from ..problem import Problem, State, first
+from ...ops.normal import StandardInterval
+from ..problem import Problem, State, first, repeat
 from ..solving import Options, solve
 from ..steps import independent_moments
-from .constants import ENOUGH_ROWS, LASSO_SLAB, SETTLED
-from .folds import Folds
+from .constants import ENOUGH_ROWS, LASSO_SLAB, SETTLED, VARIANCE_ITERATIONS
+from .effects import combine_effects, holds_levels_out, score_discount
+from .folds import Folds, Residuals
 from .request import Pattern
 
 
@@ -25,6 +26,12 @@ class Rung(NamedTuple):
     scale: Tensor  # (K, q, 1): the residual standard deviation that the fit assumed
     noise: Tensor  # (K, q, 1): the one that it left on held-out rows
     scores: Tensor  # (q, H): their log likelihoods
+    discount: Tensor  # (K, q, p or 1): multiplies both rates, where Gaussian effects narrow a score
+
+    @property
+    def rates(self) -> tuple[Tensor, Tensor]:
+        """The spike's and the slab's, discounted."""
+        return self.spike_rate * self.discount, self.slab_rate * self.discount
 
     @property
     def next_scale(self) -> Tensor:
@@ -68,6 +75,11 @@ class Search:
         )
         return replace(self, problem=problem, start=start, folds=folds)
 
+    def holding_variances(self) -> "Search":
+        """For dense rungs, whose covariates would take the place of any Gaussian effects."""
+        terms = self.problem.terms
+        return replace(self, problem=self.problem._replace(terms=terms and terms.holding(independent=True)))
+
     def solve(self, problem: Problem, state: State) -> State:
         return solve(problem, state, self.options, True, self.on_iteration).state
 
@@ -86,16 +98,19 @@ class Search:
         prior = self.problem.coefficient_prior.with_rates(*rates)
         return self.problem._replace(coefficient_prior=prior)
 
-    def fit(self, start: State, scale: Tensor, spike_rate: Tensor, lasso: bool = False) -> Rung:
+    def fit(self, start: State, scale: Tensor, spike_rate: Tensor, lasso: bool = False, discount: Tensor | None = None) -> Rung:
         """Fit at a spike rate ``(K, q, 1)``, with the slab's at ``lambda1`` unless ``lasso``."""
         slab_rate = self.slab_rate(scale)
         spike_rate = spike_rate.maximum(slab_rate / LASSO_SLAB)
         slab_rate = LASSO_SLAB * spike_rate if lasso else slab_rate
-        state = self.solve(self.at_rates(spike_rate, slab_rate), self.restore(start, scale))
+        discount = torch.ones_like(scale) if discount is None else discount
+        problem = self.at_rates(spike_rate * discount, slab_rate * discount)
+        state = self.solve(problem, self.restore(start, scale))
         residuals = self.held_out_residuals(state)
-        noise, kept = self._noise(*residuals, scale), state._replace(linear=state.intercept)
-        scores = log_score(*residuals, self._by_row(noise)).float()
-        return Rung(kept, spike_rate, slab_rate, scale, noise, scores)
+        noise = self._noise(self._within_levels(state, residuals), scale)
+        scores = residuals.log_score(self._by_row(noise)).float()
+        kept = state._replace(linear=state.intercept)
+        return Rung(kept, spike_rate, slab_rate, scale, noise, scores, discount)
 
     def settle(
         self,
@@ -105,15 +120,27 @@ class Search:
         lasso: bool = False,
         settled: float = SETTLED,
     ) -> Rung:
-        """Fit at the rate ``threshold / scale``, and again while the scale falls."""
-        rung = self.fit(start, scale, threshold / scale, lasso)
-        while (rung.noise < settled * rung.scale).any():
-            rung = self.fit(rung.state, rung.next_scale, threshold / rung.next_scale, lasso)
+        """Fit at the rate ``threshold / scale``, and again while the scale falls.
+
+        With Gaussian effects, also while their variances fall, which widens the scores.
+        """
+        rung = self.fit(start, scale, threshold / scale, lasso, score_discount(start))
+        while (rung.noise < settled * rung.scale).any() or (
+            rung.discount < SETTLED * score_discount(rung.state)
+        ).any():
+            scale, discount = rung.next_scale, score_discount(rung.state).maximum(rung.discount)
+            rung = self.fit(rung.state, scale, threshold / scale, lasso, discount)
         return rung
 
     def fit_without_covariates(self) -> tuple[Rung, Tensor]:
         """The fit with only unpenalised covariates, and the score's spread ``(K, q, 1)`` there."""
         start, scale = self.start, self.marginal_scale.expand_as(self.start.intercept)
+        if self.problem.terms is not None:  # the effects and the noise must first share it out
+            rate = self.marginal_scale.square().mT if self.has_free_scale.any() else None
+            problem = self.at_rates(1e12 / scale, LASSO_SLAB * 1e12 / scale)._replace(diagonal_rate=rate)
+            patient = replace(self.options, max_iterations=VARIANCE_ITERATIONS)
+            start = replace(self, options=patient).solve(problem, self.restore(start, scale))
+            scale = start.precision.diagonal(0, 1, 2).rsqrt()[..., None]
         rung = self.fit(start, scale, 1e12 / scale, lasso=True)
         rung = rung._replace(state=rung.state._replace(theta=torch.full_like(start.theta, 1e-12)))
         observed = self.second_moments(self.restore(rung.state, rung.noise))[1]
@@ -124,11 +151,14 @@ class Search:
         design, variance = self.problem.design, 1 / state.precision.diagonal(0, 1, 2)[..., None]
         residual, share = independent_moments(self.problem, state)
         observed = (design.sum(share) / design.total).double()
-        return design.sum(residual.square()) / design.total + (1 - observed) * variance, observed
+        square = residual.square()
+        if state.effects is not None and (doubt := state.effects.doubt) is not None:
+            square = square + share * doubt / (1 + share * doubt / variance.to(doubt))
+        return design.sum(square) / design.total + (1 - observed) * variance, observed
 
     def scores(self, state: State, noise: Tensor) -> Tensor:
         """Each held-out value's own log likelihood ``(q, H)``, whatever the other outcomes are."""
-        return log_score(*self.held_out_residuals(state), self._by_row(noise))
+        return self.held_out_residuals(state).log_score(self._by_row(noise))
 
     def combine(self, rungs: Sequence[Rung], selected: Tensor) -> Rung:
         """Each outcome from the rung that ``selected`` ``(q,)`` names; the rest from the last."""
@@ -143,27 +173,36 @@ class Search:
             coefficients=chosen([state.coefficients for state in states]),
             intercept=chosen([state.intercept for state in states]),
             gaps=knots and chosen([state.gaps for state in states], selected[knots.outcomes]),
+            effects=states[-1].effects and combine_effects([s.effects for s in states], chosen),
         )
         return Rung(state, *map(chosen, fields))
 
-    def held_out_residuals(self, state: State) -> tuple[Tensor, Tensor]:
-        """Lower and upper bounds ``(q, H)``."""
-        bounds = self.problem.observations.bounds(state.gaps, torch.float64)
-        lower, upper, mean = map(self.folds.held_out, (*bounds, state.mean(self.problem)))
-        return lower - mean, upper - mean
+    def held_out_residuals(self, state: State) -> Residuals:
+        return Residuals.of(self.problem, state, self.folds)
+
+    def _within_levels(self, state: State, residuals: Residuals) -> Residuals:
+        """Residuals that say what the noise is, even if the folds hold whole groups out.
+
+        The effects are then fitted to all rows, and each row is left out by itself.
+        """
+        if not (self.has_free_scale.any() and holds_levels_out(state, residuals, self.folds)):
+            return residuals
+        design = repeat(first(self.problem.design), len(self.folds.weights))
+        problem = self.holding_variances().problem._replace(design=design, hold_mean=True)
+        return Residuals.of(problem, self.solve(problem, state), self.folds)
 
     def _by_row(self, scale: Tensor) -> Tensor:
         """``(K, q, 1) -> (q, H)``, from the member that holds each row out."""
         return scale[self.folds.members, :, 0].mT
 
-    def _noise(self, lower: Tensor, upper: Tensor, scale: Tensor) -> Tensor:
+    def _noise(self, residuals: Residuals, scale: Tensor) -> Tensor:
         """The multiple of ``scale`` that fits the held-out residuals, by EM steps."""
-        free = self.has_free_scale
+        (lower, upper, _), free = residuals, self.has_free_scale
         if not free.any():
             return scale
         seen, bounded = lower.isfinite() | upper.isfinite(), self.problem.observations.bounded
         for _ in range(3 if free[bounded].any() else 1):
-            by_row = self._by_row(scale)
+            by_row = residuals.spread(self._by_row(scale))
             mean, variance = StandardInterval(lower / by_row, upper / by_row).moments()
             ratio = self.folds.total(variance.addcmul(mean, mean) * seen) / self.folds.total(seen)
             growth = ratio.nan_to_num(1.0).sqrt()[:, None].maximum(self.least_noise / scale[0])

@@ -14,6 +14,7 @@ from ..solving import Options
 from .chosen import Tuning
 from .constants import SEARCH_DRAWS, SEARCH_ITERATIONS, SEARCH_TOLERANCE
 from .edges import search_edges
+from .effects import score_discount
 from .folds import Folds, Split, read_splits
 from .joint import fit_jointly
 from .ladder import Ladder, climb, follow, pilot_noise
@@ -52,7 +53,7 @@ def tune(
     search = search.narrowed()
     rung = first(rung, len(search.folds.weights))
     apart, state = (
-        search.at_rates(rung.spike_rate, rung.slab_rate),
+        search.at_rates(*rung.rates),
         search.restore(rung.state, rung.noise),
     )
     if problem.further is not None:  # those sites are shared, and were last fitted on another rung
@@ -67,7 +68,7 @@ def tune(
 
     if wants_edges:
         free = apart._replace(
-            precision_prior=problem.precision_prior, diagonal_rate=diagonal_rate, independent=False
+            precision_prior=problem.precision_prior, diagonal_rate=diagonal_rate, independent=False, terms=problem.terms
         )
         edges = search_edges(
             search, free, state, observed * rung.noise.square(), tuning.xi1, request.predictive
@@ -79,16 +80,18 @@ def tune(
     if request.lambda0 is not None:
         return tuning._replace(lambda0=tuning.lambda0[-1:])
 
-    if has_edges and not wants_edges:
+    if (has_edges or problem.terms is not None) and not wants_edges:
         given = tuning.applied_to(problem)._replace(hold_mean=True)
         tuning = tuning._replace(start=search.solve(given, tuning.start))
+    # Correlated effects widen the scores of group-level covariates, as edges widen all.
+    discount = rung.discount[:1] if request.predictive else score_discount(tuning.start)
     if tuning.start.precision.tril(-1).any():
         joint = fit_jointly(search, rung, state, observed, tuning.start, request)
         if joint is None:
             tuning = tuning._replace(joint=False)
         else:
             rung, tuning = joint, tuning._replace(start=first(joint.state))
-    lambda0, lambda1 = search.pattern.rates(rung.spike_rate[:1], rung.slab_rate[:1])
+    lambda0, lambda1 = search.pattern.rates(*first(rung)._replace(discount=discount).rates)
     return tuning._replace(lambda0=lambda0, lambda1=lambda1)
 
 
@@ -107,8 +110,9 @@ def _prepare(
     if (unit_variance := problem.observations.unit_variance) is not None:
         has_free_scale = has_free_scale & ~unit_variance[:, None]
     design = problem.design.reweighted(folds.weights) if splits else problem.design
+    terms = problem.terms and problem.terms.holding(variances=False, independent=True)
     return Search(
-        problem._replace(design=design, precision_prior=None, diagonal_rate=None, independent=True),
+        problem._replace(design=design, precision_prior=None, diagonal_rate=None, terms=terms, independent=True),
         repeat(start, len(folds.weights)),
         folds,
         Options(options.seed, "gibbs", SEARCH_DRAWS, SEARCH_TOLERANCE, SEARCH_ITERATIONS),

@@ -2,7 +2,8 @@
 
 Each draw is the mode under random row weights, with the prior of the coefficients centred on a
 draw from its spike. Moving the centre is the same as moving the latent mean, so every draw is an
-ordinary problem, and a batch of them is solved at once.
+ordinary problem, and a batch of them is solved at once. Rows that share a Gaussian effect
+do not vary apart, so the effects' prior is centred on a draw as well, with its covariance held.
 """
 
 import dataclasses
@@ -86,6 +87,12 @@ def _draw_batch(
     centre = centre * design.varies
 
     shift = design.predict(centre)
+    if problem.terms is not None and mode.effects is not None:
+        streams = [np.random.default_rng([options.seed, i, 0, 1]) for i in draws]
+        white = np.stack([stream.normal(size=mode.effects.values.shape[1:]) for stream in streams])
+        effect_centre = problem.terms.color(mode.effects, like.new_tensor(white))
+        shift = shift + problem.terms.spread(effect_centre)
+        problem = problem._replace(terms=problem.terms.holding())
     batch = problem._replace(design=Design.of(design.covariates, weight), shift=shift)
     coefficients = torch.where(like != 0, like - centre, 0)
     start = repeat(mode, len(draws))._replace(
@@ -94,4 +101,8 @@ def _draw_batch(
     solution = solve(batch, start, options, rough=True)
     state = solution.state
     moved = state._replace(coefficients=state.coefficients + centre, chains=None)
+    if state.effects is not None:
+        moved = moved._replace(
+            effects=state.effects._replace(values=state.effects.values + effect_centre)
+        )
     return Batch(moved, state.coefficients != 0, solution.converged)

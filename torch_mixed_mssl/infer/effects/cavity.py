@@ -1,0 +1,116 @@
+"""What the other rows say of a row's effect, and what the row then says itself.
+
+Without its own outcomes, a row's effect is normal: the cavity. Its covariance adds to that of the
+row's residuals. The E step takes one precision for all rows, so it gets the typical sum, and each
+row's bounds are scaled by how far its own variances differ from that.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...ops import linalg
+from ..problem import State
+
+# Keeps the rows' curvature positive definite in spite of Monte Carlo error.
+_LEAST_EIGENVALUE = 0.01
+
+
+class RowInformation(NamedTuple):
+    """The curvature of row i's log likelihood: ``correlation``, scaled to ``diagonal[..., i]``."""
+
+    diagonal: Tensor  # (K, q, n)
+    root: Tensor  # its square root
+    correlation: Tensor | None  # (K, q, q) in float64; None is the identity
+
+    def times(self, move: Tensor) -> Tensor:
+        """How far the score falls when the latent mean makes this ``move``, ``(K, q, n)``."""
+        if self.correlation is None:
+            return self.diagonal * move
+        return torch.bmm(self.correlation.to(move), self.root * move).mul_(self.root)
+
+    def scaled(self, diagonal: Tensor) -> Tensor:
+        """``(K, q, q)``: the correlation, scaled to a ``diagonal`` ``(K, q, 1)``."""
+        if self.correlation is None:
+            return diagonal[..., 0].double().diag_embed()
+        return self.correlation * (diagonal * diagonal.mT).double().sqrt()
+
+
+class Cavity(NamedTuple):
+    """Row i's latent covariance is ``widened``, with its scales times ``stretch[..., i]``."""
+
+    residual: Tensor  # (K, q, q): the covariance of the residuals alone
+    widened: Tensor  # (K, q, q)
+    stretch: Tensor  # (K, q, n)
+    kept: Tensor  # (K, q, q): the entries of the effects' covariance that it includes
+
+    @classmethod
+    def of(cls, state: State) -> "Cavity":
+        effects, residual = state.effects, linalg.invert(state.precision)
+        assert effects is not None
+        # An outcome without edges is kept apart, which spares it the sampler.
+        joined = state.precision.count_nonzero(-1)[..., None] > 1
+        kept = (joined & joined.mT) | torch.ones_like(joined[..., 0]).diag_embed()
+        if effects.doubt is None or effects.doubt_correlation is None:
+            return cls(residual, residual, torch.ones_like(effects.fitted), kept)
+        typical = effects.doubt.mean(-1, keepdim=True).double()
+        added = effects.doubt_correlation * (typical * typical.mT).sqrt() * kept
+        own = residual.diagonal(0, 1, 2)[..., None]
+        square = (own.to(effects.doubt) + effects.doubt) / (own + typical).to(effects.doubt)
+        return cls(residual, residual + added, square.sqrt_(), kept)
+
+    def leave_out(self, state: State, copies: Tensor) -> State:
+        """The state to predict each row from, without ``copies`` ``(K, 1, n)`` of its outcomes."""
+        effects = state.effects
+        assert effects is not None
+        if effects.score is not None:
+            effects = effects._replace(fitted=effects.fitted - copies * self.times(effects.score))
+        return state._replace(effects=effects, precision=linalg.invert(self.widened))
+
+    def times(self, score: Tensor) -> Tensor:
+        """The product of each row's cavity covariance with ``score``, ``(K, q, n)``."""
+        total = torch.bmm(self.widened.to(score), self.stretch * score).mul_(self.stretch)
+        return total.baddbmm_(self.residual.to(score), score, alpha=-1)
+
+    def information(
+        self, share: Tensor, observed: Tensor, weights: Tensor, is_joint: bool
+    ) -> tuple[RowInformation, Tensor]:
+        """The rows' own curvature, and its mean ``(K, q, q)``, from the widened E step's.
+
+        Args:
+            share: ``(K, q, n)``, of the information in each latent value, given the others.
+            observed: ``(K, q, q)``, the mean curvature.
+            weights: ``(K, 1, n)``, which sum to 1.
+            is_joint: Whether to keep the correlation between outcomes.
+        """
+        precision, widened = linalg.invert(self.residual), linalg.invert(self.widened)
+        narrow, wide = (x.diagonal(0, 1, 2)[..., None] for x in (precision, widened))
+        # On average, the rows know less than if their other latent values were given.
+        typical = observed.diagonal(0, 1, 2)[..., None] / wide
+        excess = (share * weights).sum(-1, keepdim=True) / typical.clamp(min=1e-12)
+        share = share / excess.clamp(min=1).to(share)
+
+        ratio = (self.stretch.square() * (narrow / wide).to(share)).clamp(min=1)
+        diagonal = share * narrow.to(share) / ratio.addcmul(share, 1 - ratio)
+        pattern = None
+        if is_joint:  # inverse(inverse(observed) - added), though either may be singular
+            added = self.widened - self.residual
+            remaining = linalg.invert(added - added @ observed @ added + 1e-12 * self.residual)
+            pattern = _correlation(observed + observed @ added @ remaining @ added @ observed)
+        rows = RowInformation(diagonal, diagonal.sqrt(), pattern)
+        return rows, rows.scaled(diagonal @ weights.mT)
+
+    def marginal_information(self, share: Tensor, observed: Tensor, weights: Tensor) -> Tensor:
+        """``(K, q, q)``: the mean curvature with the effects unknown; arguments as above."""
+        root = (share * weights).sqrt()
+        scaled = root / self.stretch
+        return observed * ((scaled @ scaled.mT) / (root @ root.mT)).nan_to_num(1.0)
+
+
+def _correlation(information: Tensor) -> Tensor:
+    root = information.diagonal(0, 1, 2).clamp(min=1e-30).sqrt()[..., None]
+    scaled, identity = information / (root * root.mT), torch.ones_like(root[..., 0]).diag_embed()
+    lowest = torch.linalg.eigvalsh(scaled.nan_to_num())[:, :1, None]
+    excess = (_LEAST_EIGENVALUE - lowest).where(lowest <= 0, 0)
+    return (scaled + excess * identity) / (1 + excess)

@@ -1,0 +1,93 @@
+"""From the posterior of the effects to the next cavities."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .system import System
+
+# Leverages of several terms are added up approximately, and must not reach 1.
+_MAX_LEVERAGE = 0.99
+_TINY = 1e-30
+
+
+class Doubt(NamedTuple):
+    """What is unknown of each row's effect, once one copy of the row is left out."""
+
+    variance: Tensor  # (K, q, n)
+    correlation: Tensor  # (K, q, q), the same for all rows
+    ratio: Tensor  # (K, q, n): the variance times the curvature that was divided out
+
+    @classmethod
+    def of(cls, system: System, kept: Tensor) -> "Doubt":
+        """``kept`` ``(K, q, q)`` marks the pairs of outcomes whose covariance the cavities hold."""
+        variance, leverage, removed, summed = _row_variances(system)
+        remaining = 1 - removed.clamp(max=_MAX_LEVERAGE)
+        variance, correlation = variance / remaining, torch.ones_like(summed[..., 0]).diag_embed()
+        if system.rows.correlation is not None:
+            # Leaving a row out also takes away what its outcomes say of each other's effects.
+            typical = 1 - _informed_mean(system, remaining)
+            freedom = system.total_freedom * kept
+            root = (typical / freedom.diagonal(0, 1, 2)[..., None].clamp(min=_TINY)).sqrt()
+            joint, _ = torch.linalg.solve_ex(correlation - freedom * root * root.mT, summed * kept)
+            scale = joint.diagonal(0, 1, 2)[..., None].clamp(min=_TINY).sqrt()
+            gain = scale.square() * (1 - typical) / summed.diagonal(0, 1, 2)[..., None]
+            correlation = (joint + joint.mT) / (2 * scale * scale.mT)
+            valid = (torch.linalg.cholesky_ex(correlation).info == 0)[:, None, None]
+            correlation = correlation.where(valid, _correlation(summed * kept))
+            variance = variance * gain.where(valid, 1).to(variance)
+        return cls(variance, correlation, leverage / remaining)
+
+    def absorbed(self, system: System) -> Tensor:
+        """``(K, q, q)``: the curvature, summed over rows, that the effects' uncertainty takes."""
+        leverage = system.weights * self.ratio / (1 + self.ratio)
+        typical = (leverage * system.rows.diagonal).sum(-1, True) / leverage.sum(-1, True)
+        lost = system.rows.scaled(typical.nan_to_num(0.0)) @ system.total_freedom
+        return (lost + lost.mT) / 2
+
+    def unremoved(self, system: System) -> Tensor:
+        """The part of that which cavities miss in rows that weigh less than a whole copy."""
+        weights, ratio = system.weights, self.ratio
+        leverage = ratio / (1 + weights.clamp(max=1) * ratio) - ratio / (1 + ratio)
+        return system.rows.scaled((leverage * system.rows.diagonal) @ weights.mT)
+
+
+def _row_variances(system: System) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Of each row's effect: its variance, a copy's leverage on it, and that of what is left out.
+
+    Those are ``(K, q, n)``. Last comes the covariance ``(K, q, q)``, summed over rows.
+    """
+    terms, weights = system.terms, system.weights
+    variance = leverage = removed = torch.zeros_like(weights)
+    summed = torch.full_like(system.scale[..., 0], _TINY, dtype=torch.float64).diag_embed()
+    parts = zip(terms.parts, system.components, terms.split(system.scale), strict=True)
+    for term, component, scale in parts:
+        shown = component.exposed * scale.square()
+        own = (shown * component.variance).to(scale)
+        by_row = term.basis.squared.spread(own)
+        # The variances of a dense basis take all rows as alike.
+        is_dense = term.basis.matrix is not None
+        copies, share = (
+            (terms.weights, by_row) if is_dense else (weights, by_row * system.rows.diagonal)
+        )
+        # Over all rows, the leverages add up to the term's degrees of freedom.
+        total = (share * copies).sum(-1, keepdim=True).clamp(min=_TINY)
+        share = share * (component.freedom.sum(-1, keepdim=True).to(own) / total)
+        variance, leverage = variance + by_row, leverage + share
+        removed = removed.addcmul(share, copies.clamp(max=1))
+        if component.covariance is not None:
+            root = (shown * term.gram).sqrt().mT[..., None]
+            summed = summed + (component.covariance * root * root.mT).sum(1)
+    return variance, leverage, removed, summed
+
+
+def _informed_mean(system: System, values: Tensor) -> Tensor:
+    """``(K, q, n) -> (K, q, 1)``, weighing each row by its information."""
+    weights = system.weights * system.rows.diagonal
+    return ((weights * values).sum(-1, True) / weights.sum(-1, True)).nan_to_num(1.0).double()
+
+
+def _correlation(covariance: Tensor) -> Tensor:
+    scale = covariance.diagonal(0, 1, 2).sqrt()[..., None]
+    return covariance / (scale * scale.mT)

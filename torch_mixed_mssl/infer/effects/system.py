@@ -1,0 +1,202 @@
+"""The normal posterior of the effects, once each row's likelihood is a quadratic.
+
+Means are exact, by conjugate gradients. Variances come in two stages: the terms together, one
+outcome at a time; then the outcomes together, one component at a time. Effects are counted in
+prior standard deviations here, so a variance near 0 does no harm.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...ops import linalg
+from ...ops.coupling import Factor
+from ..problem import Effects, Term, Terms
+from .cavity import RowInformation
+
+_MAX_STEPS = 50
+_TINY = 1e-12
+
+
+class Component(NamedTuple):
+    """The posterior of one term's r components, in float64."""
+
+    strength: Tensor  # (K, q, r): the rows' information over the prior's, were the term alone
+    freedom: Tensor  # (K, q, r): the share of each effect that the data determines
+    # (K, q, r): the share of its variance that shows in a row, where other terms' errors offset it
+    exposed: Tensor
+    covariance: Tensor | None  # (K, r, q, q); None if it is diagonal, and so 1 - freedom
+    prior_correlation: Tensor  # (K, q, q)
+    prior_precision: Tensor  # its inverse
+
+    @property
+    def total_freedom(self) -> Tensor:
+        """``(K, q, q)``: the sum over components of ``I - covariance @ prior_precision``."""
+        if self.covariance is None:
+            return self.freedom.sum(-1).diag_embed()
+        size = self.freedom.shape[-1] * torch.ones_like(self.freedom[..., 0]).diag_embed()
+        return size - self.covariance.sum(1) @ self.prior_precision
+
+    @property
+    def variance(self) -> Tensor:
+        """``(K, q, r)``."""
+        return 1 - self.freedom if self.covariance is None else self.covariance.diagonal(0, 2, 3).mT
+
+
+@dataclass(frozen=True)
+class System:
+    terms: Terms
+    weights: Tensor  # (K, 1, n)
+    rows: RowInformation
+    scale: Tensor  # (K, q, r): the prior standard deviations
+    components: list[Component]
+    factors: list[Factor]
+    log_det: Tensor  # (K,): of the posterior precision over the prior's
+
+    @classmethod
+    def of(cls, terms: Terms, effects: Effects, weights: Tensor, rows: RowInformation) -> "System":
+        variances = effects.variance[..., None].unbind(1)
+        strengths = [
+            _information(term, terms.weights, weights, rows, effects.doubt) * variance
+            for term, variance in zip(terms.parts, variances, strict=True)
+        ]
+        strength = torch.cat(strengths, -1)
+        factors = [coupling.factor(strength.sqrt()) for coupling in terms.couplings]
+        remaining = (1 + strength).reciprocal()
+        for factor in factors:
+            remaining = factor.inverse_diagonal(remaining)
+
+        components, identity = [], torch.ones_like(strength[..., 0]).diag_embed()
+        log_det = sum((f.log_det.sum(1) for f in factors), torch.zeros_like(strength[:, 0, 0]))
+        for t, (alone, left) in enumerate(zip(strengths, terms.split(remaining), strict=True)):
+            correlation = effects.correlation[:, t] if rows.correlation is not None else identity
+            exposed = ((1 - left + _TINY) / (alone * left + _TINY)).clamp(0, 1)
+            component = Component(alone, 1 - left, exposed, None, correlation, linalg.invert(correlation))
+            others = terms.coupled_with(t)
+            log_det = log_det + (0 if others else alone.log1p().sum((1, 2)))
+            if rows.correlation is not None:
+                nuisance = _pooled_correlation(effects, others) if others else None
+                component, gain = _join_outcomes(component, rows.correlation, nuisance)
+                log_det = log_det + gain
+            components.append(component)
+        scale = torch.cat(
+            [v.sqrt().expand_as(s) for v, s in zip(variances, strengths, strict=True)], -1
+        )
+        return cls(terms, weights, rows, scale.to(weights), components, factors, log_det)
+
+    def settle(self, effects: Effects, reduction: Tensor) -> tuple[Effects, Tensor]:
+        """Move the effects to their mean, leaving the share ``reduction`` of their distance.
+
+        Returns them with that distance ``(K, q or 1, 1)``, in posterior standard deviations.
+        """
+        assert effects.score is not None
+        gradient = self._collect(effects.score) - self._prior(effects.values / self.scale)
+        move, distance = self._solve(gradient, reduction)
+        values = effects.values.addcmul(move, self.scale)
+        fitted = self.terms.spread(values)
+        score = effects.score - self.rows.times(fitted - effects.fitted)
+        return effects._replace(values=values, fitted=fitted, score=score), distance
+
+    @property
+    def total_freedom(self) -> Tensor:
+        """``(K, q, q)``: the sum over rows of their effects' covariance times their curvature."""
+        parts = zip(self.components, self.terms.split(self.scale), strict=True)
+        return torch.stack([c.total_freedom * (s[..., :1] / s[..., :1].mT) for c, s in parts]).sum(
+            0
+        )
+
+    def log_prior(self, effects: Effects) -> Tensor:
+        """``(K,)``: the log of the effects' prior density at their mean, over the posterior's."""
+        white = effects.values / self.scale
+        return -((white * self._prior(white)).double().sum((1, 2)) + self.log_det) / 2
+
+    def _solve(self, gradient: Tensor, reduction: Tensor) -> tuple[Tensor, Tensor]:
+        """Conjugate gradients; independent outcomes each take their own steps."""
+        dims = (2,) if self.rows.correlation is None else (1, 2)
+        reduction = reduction if self.rows.correlation is None else reduction.amin(1, True)
+        move, direction = torch.zeros_like(gradient), self._precondition(gradient)
+        start = size = (gradient * direction).sum(dims, True)
+        enough = (reduction.square() * start).clamp(min=torch.finfo(gradient.dtype).eps)
+        for _ in range(_MAX_STEPS):
+            rows = self.rows.times(self.terms.spread(direction * self.scale))
+            bent = self._collect(rows) + self._prior(direction)
+            length = (size / (direction * bent).sum(dims, True)).nan_to_num(0.0, 0.0, 0.0)
+            move, gradient = move.addcmul(length, direction), gradient.addcmul(length, -bent)
+            ascent, before = self._precondition(gradient), size
+            size = (gradient * ascent).sum(dims, True)
+            if not (size > enough).any():
+                break
+            direction = ascent.addcmul((size / before).nan_to_num(0.0, 0.0, 0.0), direction)
+        return move, start.clamp(min=0).sqrt()
+
+    def _collect(self, score: Tensor) -> Tensor:
+        return self.terms.collect(score * self.weights) * self.scale
+
+    def _prior(self, white: Tensor) -> Tensor:
+        if self.rows.correlation is None:
+            return white
+        parts = zip(self.components, self.terms.split(white), strict=True)
+        return torch.cat([c.prior_precision.to(part) @ part for c, part in parts], -1)
+
+    def _precondition(self, gradient: Tensor) -> Tensor:
+        parts = []
+        for component, part in zip(
+            self.components, self.terms.split(gradient.double()), strict=True
+        ):
+            if component.covariance is None:
+                parts.append(part * (1 - component.freedom))
+            else:
+                parts.append((component.covariance @ part.mT[..., None])[..., 0].mT)
+        ascent = torch.cat(parts, -1)
+        for factor in self.factors:
+            ascent = factor.solve(gradient, ascent)
+        return ascent.to(gradient)
+
+
+def _information(
+    term: Term, base: Tensor, weights: Tensor, rows: RowInformation, doubt: Tensor | None
+) -> Tensor:
+    """``(K, q, r)``: what the rows say of each component, the others being known.
+
+    Uneven rows spoil the orthogonality of a dense basis. They are replaced by even ones that leave
+    the same posterior variance on average, so a row that fixes its own effect counts only once.
+    """
+    squared, information = term.basis.squared, weights * rows.diagonal
+    if term.basis.matrix is None or doubt is None:
+        return squared.collect(information).double()
+    share = (1 + doubt * information / base.clamp(min=1)).reciprocal_()
+    even = squared.collect(information * share) / squared.collect(base * share).clamp(min=1e-30)
+    return (even * term.gram).double()
+
+
+def _pooled_correlation(effects: Effects, members: list[int]) -> Tensor:
+    """``(K, q, q)``, of the sum of these terms' effects."""
+    scale = effects.variance[:, members, :, None].sqrt()
+    covariance = (effects.correlation[:, members] * scale * scale.mT).sum(1)
+    total = covariance.diagonal(0, 1, 2).sqrt()[..., None]
+    return covariance / (total * total.mT)
+
+
+def _join_outcomes(
+    component: Component, row_correlation: Tensor, nuisance: Tensor | None
+) -> tuple[Component, Tensor]:
+    """The components with covariances across outcomes, and the change ``(K,)`` in ``log_det``.
+
+    Each is measured with the rows' noise, and that of other terms, correlated as ``nuisance``.
+    """
+    strength = (component.freedom / (1 - component.freedom)).clamp(min=0).mT[..., None]
+    information = row_correlation[:, None]
+    if nuisance is not None:
+        share = component.exposed.mT[..., None]
+        rows, others = share.sqrt(), (1 - share).sqrt()
+        noise = linalg.invert(information) * rows * rows.mT + nuisance[:, None] * others * others.mT
+        information = linalg.invert(noise)
+    prior, root = component.prior_precision, strength.sqrt()
+    factor = torch.linalg.cholesky_ex(prior[:, None].addcmul(information * root, root.mT)).L
+    covariance = linalg.inverse_of_factor(factor)
+    freedom = (1 - (covariance * prior[:, None]).sum(-1)).clamp(0, 1).mT
+    log_prior = torch.linalg.cholesky_ex(prior).L.diagonal(0, 1, 2).log()[:, None]
+    gain = 2 * (factor.diagonal(0, 2, 3).log() - log_prior) - strength[..., 0].log1p()
+    return component._replace(freedom=freedom, covariance=covariance), gain.sum((1, 2))

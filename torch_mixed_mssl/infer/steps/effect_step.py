@@ -1,0 +1,142 @@
+"""The E step with Gaussian effects, and how they answer the steps that follow it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...ops.lasso import largest
+from ..effects import Cavity, Doubt, System, covariance_step, retained_information
+from ..problem import Design, Effects, Problem, State
+from .coefficient_step import CoefficientStep
+from .constants import LEAK, MAX_ATTEMPTS, MAX_OVERSHOOT
+from .e_step import Expectations, Sampling, e_step
+
+
+class Integral(NamedTuple):
+    """The effects' posterior in one iteration."""
+
+    system: System
+    retained: Tensor  # (K, q, p + 1), as from retained_information
+    restraint: Tensor  # (K, 1, 1): the factor by which steps are shortened
+    absorbed: Tensor  # (K, q, q): what the effects' uncertainty adds to Cov[z - mean | y]
+    log_leverage: Tensor  # (K,): the rows' part in the normaliser of their cavities
+    error: Tensor  # (K, 1, 1): how far the posterior moved, in its standard deviations
+
+    def lead(
+        self, problem: Problem, state: State, attempt: Callable[[Tensor], CoefficientStep]
+    ) -> CoefficientStep:
+        """Take a step from ``state`` with the curvature that the effects leave, and move them too.
+
+        Effects also change how the covariates overlap, which the step does not know. So if the
+        curvature along it proves much larger, it is taken again with more.
+        """
+        design, rows, effects = problem.design, self.system.rows, state.effects
+        assert effects is not None
+        assert effects.score is not None
+        retained, mean = (self.retained * self.restraint).clamp(max=1), state.mean(problem)
+        dims = (2,) if rows.correlation is None else (1, 2)
+        for _ in range(MAX_ATTEMPTS):
+            step = attempt(retained)
+            move = step.state.mean(problem) - mean
+            pushed = rows.times(move)
+            moved = effects._replace(score=effects.score - pushed)
+            moved, _ = self.system.settle(moved, _reduction(retained))
+            own = _surrogate_move(design, state, step.state, retained.sqrt())
+            assumed = design.sum(own * rows.times(own)).sum(dims, True)
+            met = design.sum(pushed * (move + moved.fitted - effects.fitted)).sum(dims, True)
+            # Along a step that is far within its standard error, rounding hides the curvature.
+            overshot = (met > MAX_OVERSHOOT * assumed) & (met > torch.finfo(met.dtype).eps ** 0.5)
+            if not overshot.any():
+                break
+            retained = (retained * (met / assumed).where(overshot, 1)).clamp(max=1)
+        return step._replace(state=step.state._replace(effects=moved))
+
+    def finish(self, state: State) -> tuple[State, Tensor]:
+        """The state with new covariances for its effects, and the error ``(K, 1, 1)``."""
+        effects = state.effects
+        assert effects is not None
+        normalizer = self.log_leverage + self.system.log_prior(effects)
+        for t, term in enumerate(self.system.terms.parts):
+            normalizer += term.log_prior(effects.variance[:, t], effects.correlation[:, t])
+        effects, error = covariance_step(self.system, effects, self.restraint)
+        state = state._replace(effects=effects._replace(log_normalizer=normalizer))
+        return state, self.error.maximum(error).to(state.linear.dtype)
+
+
+def integrate(
+    problem: Problem, state: State, sampling: Sampling, restraint: Tensor
+) -> tuple[State, Expectations, Integral | None]:
+    """The E step, and the state with its chains and the posterior mean of any effects.
+
+    The expectations' score is that of the marginal likelihood. Their curvature, and so their
+    ``covariance``, takes the effects as known. ``restraint`` goes to the :class:`Integral`.
+    """
+    terms, effects, design = problem.terms, state.effects, problem.design
+    if terms is None or effects is None:
+        expectations = e_step(problem, state, sampling)
+        return state._replace(chains=expectations.chains), expectations, None
+
+    cavity, copies = Cavity.of(state), design.weights.clamp(max=1)
+    apart = cavity.leave_out(state, copies)
+    assert apart.effects is not None
+    widened = e_step(problem, apart, sampling, cavity.stretch)
+    observed = apart.precision - apart.precision @ widened.covariance @ apart.precision
+    is_joint = len(observed[0]) > 1 and not (terms.independent and problem.independent)
+    curvature = widened.observed_share.to(copies), observed, design.weights / design.total
+    rows, information = cavity.information(*curvature, is_joint)
+    # That score holds where the row has drawn its own effect to; carry it to the posterior mean.
+    score = widened.score / cavity.stretch
+    score = score + rows.times(apart.effects.fitted + cavity.times(score) - effects.fitted)
+
+    system = System.of(terms, effects, design.weights, rows)
+    retained = retained_information(system)
+    settled, distance = system.settle(effects._replace(score=score), _reduction(retained))
+    assert settled.score is not None
+    doubt, covariance = Doubt.of(system, cavity.kept), cavity.residual
+    missing = covariance - covariance @ information @ covariance
+    expectations = widened._replace(
+        residual=torch.bmm(covariance.to(score), settled.score),
+        score=settled.score,
+        observed_share=(rows.diagonal / state.precision.diagonal(0, 1, 2)[..., None].to(score)).float(),
+        covariance=missing * (len(problem.observations.latent) > 0),
+    )
+    lost = doubt.absorbed(system) / design.total  # exact if every latent value is seen
+    if len(problem.observations.latent):
+        marginal = cavity.marginal_information(*curvature) - doubt.unremoved(system) / design.total
+        lost = (information - marginal).where(cavity.kept, lost)
+    integral = Integral(
+        system,
+        retained,
+        restraint,
+        covariance @ lost @ covariance,
+        design.sum(doubt.ratio.log1p()).double().sum((1, 2)) / 2,
+        _movement(system, effects, doubt.variance, distance),
+    )
+    settled = settled._replace(
+        doubt=doubt.variance, doubt_correlation=doubt.correlation, retained=retained[..., :-1]
+    )
+    return state._replace(chains=widened.chains, effects=settled), expectations, integral
+
+
+def _surrogate_move(design: Design, before: State, after: State, unit: Tensor) -> Tensor:
+    """``(K, q, n)``: the move of the mean, with each coefficient's part scaled by its ``unit``."""
+    change = after.coefficients - before.coefficients
+    level = after.intercept - before.intercept + (change * design.mean).sum(-1, keepdim=True)
+    change = change * unit[..., :-1]
+    level = level * unit[..., -1:] - (change * design.mean).sum(-1, keepdim=True)
+    return design.predict(change) + level + (after.offset - before.offset)
+
+
+def _reduction(retained: Tensor) -> Tensor:
+    return LEAK * retained.amin(-1, keepdim=True).sqrt()
+
+
+def _movement(system: System, before: Effects, doubt: Tensor, distance: Tensor) -> Tensor:
+    """The typical change ``(K, 1, 1)`` of a component's mean, or of a row's widening."""
+    freedom = system.total_freedom.diagonal(0, 1, 2)[..., None].sum_to_size(distance.shape)
+    information, weights = system.rows.diagonal, system.weights.mT
+    change = (doubt if before.doubt is None else doubt - before.doubt) * information
+    widening = (change / (1 + doubt * information)).square() @ weights / weights.sum(1, True)
+    return largest(distance / freedom.clamp(min=1).sqrt()).maximum(largest(widening).sqrt())

@@ -1,0 +1,39 @@
+"""What Gaussian effects change in a search."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..problem import Effects, State
+from .constants import UNSEEN_DOUBT
+from .folds import Folds, Residuals
+
+
+def score_discount(state: State) -> Tensor:
+    """``(K, q, p or 1)``: the spread of each coefficient's score, over that without effects."""
+    if state.effects is None or state.effects.retained is None:
+        return torch.ones_like(state.precision[..., :1])
+    return state.effects.retained.double().sqrt()
+
+
+def holds_levels_out(state: State, residuals: Residuals, folds: Folds) -> bool:
+    """Whether held-out rows' effects are far less known than they are from all other rows."""
+    if state.effects is None or state.effects.doubt is None or residuals.doubt is None:
+        return False
+    variance = state.precision[0].diagonal().reciprocal()
+    known = variance + folds.total(state.effects.doubt[0, :, folds.rows]) / folds.num_held
+    held = variance + folds.total(residuals.doubt) / folds.num_held
+    return bool((held > UNSEEN_DOUBT * known).any())
+
+
+def combine_effects(
+    effects: Sequence[Effects], chosen: Callable[[Sequence[Tensor]], Tensor]
+) -> Effects:
+    """Each outcome's effects from the rung that ``chosen`` picks among tensors ``(K, q, ...)``."""
+    by_outcome = {
+        name: chosen([getattr(rung, name) for rung in effects])
+        for name in ("values", "fitted", "score", "doubt", "retained")
+    }
+    variance = chosen([rung.variance.mT for rung in effects]).mT
+    return effects[-1]._replace(**by_outcome, variance=variance)
