@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...ops import linalg
-from ..problem import State
+from ..problem import Problem, State
 
 # Keeps the rows' curvature positive definite in spite of Monte Carlo error.
 _LEAST_EIGENVALUE = 0.01
@@ -46,11 +46,14 @@ class Cavity(NamedTuple):
     kept: Tensor  # (K, q, q): the entries of the effects' covariance that it includes
 
     @classmethod
-    def of(cls, state: State) -> "Cavity":
+    def of(cls, problem: Problem, state: State) -> "Cavity":
         effects, residual = state.effects, linalg.invert(state.precision)
         assert effects is not None
-        # An outcome without edges is kept apart, which spares it the sampler.
+        # An outcome without edges is kept apart, which spares it the sampler. Once joined it stays
+        # so, or the E step would switch back and forth as an edge comes and goes.
         joined = state.precision.count_nonzero(-1)[..., None] > 1
+        if effects.doubt_correlation is not None and not problem.independent:
+            joined = joined | (effects.doubt_correlation.count_nonzero(-1)[..., None] > 1)
         kept = (joined & joined.mT) | torch.ones_like(joined[..., 0]).diag_embed()
         if effects.doubt is None or effects.doubt_correlation is None:
             return cls(residual, residual, torch.ones_like(effects.fitted), kept)

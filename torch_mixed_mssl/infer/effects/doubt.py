@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...ops import linalg
 from .system import System
 
 # Leverages of several terms are added up approximately, and must not reach 1.
@@ -62,9 +63,22 @@ def _row_variances(system: System) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     variance = leverage = removed = torch.zeros_like(weights)
     summed = torch.full_like(system.scale[..., 0], _TINY, dtype=torch.float64).diag_embed()
     parts = zip(terms.parts, system.components, terms.split(system.scale), strict=True)
-    for term, component, scale in parts:
+    for t, (term, component, scale) in enumerate(parts):
         shown = component.exposed * scale.square()
-        own = (shown * component.variance).to(scale)
+        own = shown * component.variance
+        if component.covariance is not None:
+            root = (shown * term.gram).sqrt().mT[..., None]
+            covariance = (component.covariance * root * root.mT).sum(1)
+            if terms.coupled_with(t):
+                before, covariance = covariance, _beside_others(system, t, covariance)
+                own = (
+                    own
+                    * (covariance.diagonal(0, 1, 2) / before.diagonal(0, 1, 2)).nan_to_num(1.0)[
+                        ..., None
+                    ]
+                )
+            summed = summed + covariance
+        own = own.to(scale)
         by_row = term.basis.squared.spread(own)
         # The variances of a dense basis take all rows as alike.
         is_dense = term.basis.matrix is not None
@@ -76,10 +90,24 @@ def _row_variances(system: System) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         share = share * (component.freedom.sum(-1, keepdim=True).to(own) / total)
         variance, leverage = variance + by_row, leverage + share
         removed = removed.addcmul(share, copies.clamp(max=1))
-        if component.covariance is not None:
-            root = (shown * term.gram).sqrt().mT[..., None]
-            summed = summed + (component.covariance * root * root.mT).sum(1)
     return variance, leverage, removed, summed
+
+
+def _beside_others(system: System, t: int, alone: Tensor) -> Tensor:
+    """A term's part ``(K, q, q)`` in the summed covariance: its freedom over the rows' curvature.
+
+    Other terms offset its errors in some combinations of outcomes more than in others, which
+    ``alone`` ignores. That is kept if the rows are too uneven for this to give a covariance.
+    """
+    term, component = system.terms.parts[t], system.components[t]
+    scale = system.terms.split(system.scale)[t][..., :1].double()
+    attributed = (component.freedom / component.strength.clamp(min=_TINY)).clamp(max=1)
+    typical = component.freedom.sum(-1, True) / (attributed * term.gram).sum(-1, True)
+    covariance = component.total_freedom @ linalg.invert(system.rows.scaled(typical))
+    covariance = (covariance + covariance.mT) * (scale * scale.mT) / 2
+    ratio = covariance.diagonal(0, 1, 2) / alone.diagonal(0, 1, 2)
+    valid = (torch.linalg.cholesky_ex(covariance).info == 0) & (ratio.log().abs() < 1).all(1)
+    return covariance.where(valid[:, None, None], alone)
 
 
 def _informed_mean(system: System, values: Tensor) -> Tensor:

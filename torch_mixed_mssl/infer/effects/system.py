@@ -73,7 +73,9 @@ class System:
         for t, (alone, left) in enumerate(zip(strengths, terms.split(remaining), strict=True)):
             correlation = effects.correlation[:, t] if rows.correlation is not None else identity
             exposed = ((1 - left + _TINY) / (alone * left + _TINY)).clamp(0, 1)
-            component = Component(alone, 1 - left, exposed, None, correlation, linalg.invert(correlation))
+            component = Component(
+                alone, 1 - left, exposed, None, correlation, linalg.invert(correlation)
+            )
             others = terms.coupled_with(t)
             log_det = log_det + (0 if others else alone.log1p().sum((1, 2)))
             if rows.correlation is not None:

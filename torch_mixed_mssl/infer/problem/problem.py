@@ -69,7 +69,7 @@ class Observations:
         )
 
     def point_residuals(self, mean: Tensor, scale: Tensor | None = None) -> Tensor:
-        """``(K, q, n)``: each point less its ``mean``, over any ``scale``; 0 where there is no point."""
+        """``(K, q, n)``: each point less its ``mean``, over any ``scale``; elsewhere 0."""
         residuals = self.points.addcmul(self.is_point, mean, value=-1)
         return residuals if scale is None else residuals.div_(scale)
 

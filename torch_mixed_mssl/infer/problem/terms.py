@@ -18,7 +18,6 @@ from ...ops.shapes import BLOCK_ELEMENTS
 from .design import Design
 
 
-
 @dataclass(frozen=True)
 class Term:
     """One ``basis @ U``, and the priors of its covariance across outcomes."""
@@ -61,7 +60,9 @@ class Terms:
     # For each term (r, p + 1): the share of each centred covariate, and last of the intercept,
     # that lies along each component.
     spans: tuple[Tensor, ...] = ()
-    independent: bool = False  # whether to ignore the effects' correlations while there are no edges
+    independent: bool = (
+        False  # whether to ignore the effects' correlations while there are no edges
+    )
 
     def prepared(self, design: Design, num_outcomes: int) -> "Terms":
         """With their overlaps with each other and with the covariates of a batch of one."""

@@ -47,7 +47,9 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
 
     residual, jumped, damping = expectations.residual, torch.zeros_like(run.jumps), run.damping
     if not problem.hold_mean:
-        step = mean_step(problem, state, expectations, damping, run.jumps < MAX_JUMPS, tolerance, integral)
+        step = mean_step(
+            problem, state, expectations, damping, run.jumps < MAX_JUMPS, tolerance, integral
+        )
         state, jumped, damping, error = step.state, step.jumped, step.damping, step.error
         theta, theta_error = problem.coefficient_prior.update_weights(
             state.theta, state.coefficients, settings.weight_floor

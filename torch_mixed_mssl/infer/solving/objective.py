@@ -18,7 +18,7 @@ def row_log_likelihood(problem: Problem, state: State, num_points: int = 64) -> 
     lower, upper = problem.observations.bounds(state.gaps, torch.float64)
     if state.effects is None or state.effects.score is None:
         return _log_box(problem, state, lower, upper, mean, num_points)
-    cavity = Cavity.of(state)
+    cavity = Cavity.of(problem, state)
     shift, stretch = -cavity.times(state.effects.score), cavity.stretch
     lower, upper = ((bound - mean - shift) / stretch for bound in (lower, upper))
     rest = (stretch.log() * (lower == upper) + shift * state.effects.score / 2).sum(1)

@@ -12,7 +12,7 @@ DAMPING_DECAY = 0.85  # so that one hard step is forgotten in about ten
 MAX_OVERSHOOT = 1.5  # true over assumed curvature; at 2, a step would gain nothing
 MAX_ATTEMPTS = 3  # at a step that overshoots; the damping that it leaves guards the next
 
-# Of the error in the effects' mean, the share that may reach a coefficient, whose step magnifies it.
+# The share of the effects' error that may reach a coefficient, whose step magnifies it.
 LEAK = 0.3
 
 # The working set can double in each step, and always has room for this many covariates.

@@ -24,7 +24,9 @@ class Expectations(NamedTuple):
     chains: Chains | None
 
 
-def e_step(problem: Problem, state: State, sampling: Sampling, stretch: Tensor | None = None) -> Expectations:
+def e_step(
+    problem: Problem, state: State, sampling: Sampling, stretch: Tensor | None = None
+) -> Expectations:
     """Condition on the outcomes that are always points exactly, and sample the others.
 
     ``stretch`` ``(K, q, n)`` widens the residuals, which are then counted in units of it.
@@ -83,7 +85,9 @@ def e_step(problem: Problem, state: State, sampling: Sampling, stretch: Tensor |
     )
 
 
-def _independent(problem: Problem, state: State, rough: bool, stretch: Tensor | None = None) -> Expectations:
+def _independent(
+    problem: Problem, state: State, rough: bool, stretch: Tensor | None = None
+) -> Expectations:
     """Without edges each outcome has closed forms, and only its intervals need any work."""
     design, observations = problem.design, problem.observations
     mean, bounded, widening = state.mean(problem), observations.bounded, None

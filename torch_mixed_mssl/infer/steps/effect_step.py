@@ -78,7 +78,7 @@ def integrate(
         expectations = e_step(problem, state, sampling)
         return state._replace(chains=expectations.chains), expectations, None
 
-    cavity, copies = Cavity.of(state), design.weights.clamp(max=1)
+    cavity, copies = Cavity.of(problem, state), design.weights.clamp(max=1)
     apart = cavity.leave_out(state, copies)
     assert apart.effects is not None
     widened = e_step(problem, apart, sampling, cavity.stretch)
@@ -99,7 +99,9 @@ def integrate(
     expectations = widened._replace(
         residual=torch.bmm(covariance.to(score), settled.score),
         score=settled.score,
-        observed_share=(rows.diagonal / state.precision.diagonal(0, 1, 2)[..., None].to(score)).float(),
+        observed_share=(
+            rows.diagonal / state.precision.diagonal(0, 1, 2)[..., None].to(score)
+        ).float(),
         covariance=missing * (len(problem.observations.latent) > 0),
     )
     lost = doubt.absorbed(system) / design.total  # exact if every latent value is seen

@@ -50,7 +50,9 @@ def mean_step(
         if problem.further is not None:
             updated, error = gradient_step(problem, problem.further, state, score, information)
             score = score - information.to(score.dtype) @ (updated.mean(problem) - mean)
-        attempt = partial(coefficient_step, problem, updated, score, information, may_jump, tolerance)
+        attempt = partial(
+            coefficient_step, problem, updated, score, information, may_jump, tolerance
+        )
         step = attempt() if integral is None else integral.lead(problem, state, attempt)
         move = step.state.mean(problem).sub_(mean)
         if len(problem.observations.latent) == 0:  # the surrogate is then exact

@@ -76,8 +76,14 @@ def _held_out_log_likelihood(search: Search, state: State) -> float:
         own = folds.members == member
         low, high = lower[:, own].mT, upper[:, own].mT
         stretch = torch.ones_like(low)
-        if doubt is not None:  # rows share one covariance, which each stretches to its own variances
+        if (
+            doubt is not None
+        ):  # rows share one covariance, which each stretches to its own variances
             covariance = covariance + doubt[:, own].mean(1).diag()
-            stretch = (1 + (doubt[:, own].mT - doubt[:, own].mean(1)) / covariance.diagonal()).sqrt()
-        terms[own] = box.log_likelihood(low / stretch, high / stretch, torch.zeros_like(low), covariance, NUM_POINTS) - (stretch.log() * (low == high)).sum(1)
+            stretch = (
+                1 + (doubt[:, own].mT - doubt[:, own].mean(1)) / covariance.diagonal()
+            ).sqrt()
+        terms[own] = box.log_likelihood(
+            low / stretch, high / stretch, torch.zeros_like(low), covariance, NUM_POINTS
+        ) - (stretch.log() * (low == high)).sum(1)
     return float(folds.shards.sum(terms @ folds.held_weights)) / folds.num_held

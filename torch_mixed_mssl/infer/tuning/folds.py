@@ -100,7 +100,7 @@ class Residuals(NamedTuple):
         doubt = None
         if state.effects is not None and state.effects.doubt is not None:
             doubt = folds.held_out(state.effects.doubt).double()
-            state = Cavity.of(state).leave_out(state, problem.design.weights.clamp(max=1))
+            state = Cavity.of(problem, state).leave_out(state, problem.design.weights.clamp(max=1))
         bounds = problem.observations.bounds(state.gaps, torch.float64)
         lower, upper, mean = map(folds.held_out, (*bounds, state.mean(problem)))
         return cls(lower - mean, upper - mean, doubt)

@@ -51,7 +51,9 @@ def climb(search: Search, predictive: bool, lasso: bool) -> Ladder:
         rungs, low = _descend(dense, empty, spread, low), LASSO_UP_TO / LASSO_RATIO
         state, scale = rungs[-2].state, rungs[-2].next_scale
     for level in geometric(low, high, LEVEL_RATIO):
-        rungs.append((dense if level < VARIANCES_FROM else search).settle(state, scale, level * spread))
+        rungs.append(
+            (dense if level < VARIANCES_FROM else search).settle(state, scale, level * spread)
+        )
         state, scale = rungs[-1].state, rungs[-1].next_scale
 
     def gains() -> Tensor:

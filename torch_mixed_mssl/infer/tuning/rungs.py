@@ -60,6 +60,7 @@ class Search:
     unit: Tensor | None
     marginal_scale: Tensor
     has_free_scale: Tensor
+    predictive: bool
 
     @property
     def least_noise(self) -> Tensor:
@@ -78,7 +79,9 @@ class Search:
     def holding_variances(self) -> "Search":
         """For dense rungs, whose covariates would take the place of any Gaussian effects."""
         terms = self.problem.terms
-        return replace(self, problem=self.problem._replace(terms=terms and terms.holding(independent=True)))
+        return replace(
+            self, problem=self.problem._replace(terms=terms and terms.holding(independent=True))
+        )
 
     def solve(self, problem: Problem, state: State) -> State:
         return solve(problem, state, self.options, True, self.on_iteration).state
@@ -98,7 +101,14 @@ class Search:
         prior = self.problem.coefficient_prior.with_rates(*rates)
         return self.problem._replace(coefficient_prior=prior)
 
-    def fit(self, start: State, scale: Tensor, spike_rate: Tensor, lasso: bool = False, discount: Tensor | None = None) -> Rung:
+    def fit(
+        self,
+        start: State,
+        scale: Tensor,
+        spike_rate: Tensor,
+        lasso: bool = False,
+        discount: Tensor | None = None,
+    ) -> Rung:
         """Fit at a spike rate ``(K, q, 1)``, with the slab's at ``lambda1`` unless ``lasso``."""
         slab_rate = self.slab_rate(scale)
         spike_rate = spike_rate.maximum(slab_rate / LASSO_SLAB)
@@ -107,8 +117,9 @@ class Search:
         problem = self.at_rates(spike_rate * discount, slab_rate * discount)
         state = self.solve(problem, self.restore(start, scale))
         residuals = self.held_out_residuals(state)
-        noise = self._noise(self._within_levels(state, residuals), scale)
-        scores = residuals.log_score(self._by_row(noise)).float()
+        within = self._within_levels(state, residuals)
+        noise = self._noise(within, scale)
+        scores = (residuals if self.predictive else within).log_score(self._by_row(noise)).float()
         kept = state._replace(linear=state.intercept)
         return Rung(kept, spike_rate, slab_rate, scale, noise, scores, discount)
 
@@ -137,7 +148,9 @@ class Search:
         start, scale = self.start, self.marginal_scale.expand_as(self.start.intercept)
         if self.problem.terms is not None:  # the effects and the noise must first share it out
             rate = self.marginal_scale.square().mT if self.has_free_scale.any() else None
-            problem = self.at_rates(1e12 / scale, LASSO_SLAB * 1e12 / scale)._replace(diagonal_rate=rate)
+            problem = self.at_rates(1e12 / scale, LASSO_SLAB * 1e12 / scale)._replace(
+                diagonal_rate=rate
+            )
             patient = replace(self.options, max_iterations=VARIANCE_ITERATIONS)
             start = replace(self, options=patient).solve(problem, self.restore(start, scale))
             scale = start.precision.diagonal(0, 1, 2).rsqrt()[..., None]
@@ -181,11 +194,11 @@ class Search:
         return Residuals.of(self.problem, state, self.folds)
 
     def _within_levels(self, state: State, residuals: Residuals) -> Residuals:
-        """Residuals that say what the noise is, even if the folds hold whole groups out.
+        """Residuals that are independent, even if the folds hold whole groups out.
 
         The effects are then fitted to all rows, and each row is left out by itself.
         """
-        if not (self.has_free_scale.any() and holds_levels_out(state, residuals, self.folds)):
+        if not holds_levels_out(state, residuals, self.folds):
             return residuals
         design = repeat(first(self.problem.design), len(self.folds.weights))
         problem = self.holding_variances().problem._replace(design=design, hold_mean=True)

@@ -68,7 +68,10 @@ def tune(
 
     if wants_edges:
         free = apart._replace(
-            precision_prior=problem.precision_prior, diagonal_rate=diagonal_rate, independent=False, terms=problem.terms
+            precision_prior=problem.precision_prior,
+            diagonal_rate=diagonal_rate,
+            independent=False,
+            terms=problem.terms,
         )
         edges = search_edges(
             search, free, state, observed * rung.noise.square(), tuning.xi1, request.predictive
@@ -112,7 +115,9 @@ def _prepare(
     design = problem.design.reweighted(folds.weights) if splits else problem.design
     terms = problem.terms and problem.terms.holding(variances=False, independent=True)
     return Search(
-        problem._replace(design=design, precision_prior=None, diagonal_rate=None, terms=terms, independent=True),
+        problem._replace(
+            design=design, precision_prior=None, diagonal_rate=None, terms=terms, independent=True
+        ),
         repeat(start, len(folds.weights)),
         folds,
         Options(options.seed, "gibbs", SEARCH_DRAWS, SEARCH_TOLERANCE, SEARCH_ITERATIONS),
@@ -122,6 +127,7 @@ def _prepare(
         None if request.unit is None else scale.new_tensor(request.unit)[:, None],
         scale,
         has_free_scale,
+        request.predictive,
     )
 
 
