@@ -7,7 +7,7 @@ covariates, and ``criterion`` is its total, ``(R, q)``. docs/penalties.md gives 
 import torch
 from torch import Tensor
 
-from .constants import ENOUGH, OWN_EVIDENCE
+from .constants import DENSE_EVIDENCE, ENOUGH, OWN_EVIDENCE
 from .folds import Folds
 
 
@@ -59,7 +59,7 @@ def _sparse_rungs(
         return selected
     missed = torch.stack([rows for _, _, rows in wanting])
     missed = torch.cat([missed, missed.sum(0, keepdim=True)])
-    if (folds.total(missed) > 2 * folds.error(missed).clamp(min=2)).any():
+    if (folds.total(missed) > DENSE_EVIDENCE * folds.error(missed).clamp(min=2)).any():
         for group, curve, _ in wanting:
             selected[group] = _last_best(curve)
     return selected

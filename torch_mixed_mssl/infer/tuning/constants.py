@@ -39,6 +39,9 @@ LASSO_UP_TO, LASSO_RATIO = 2.6, 1.3
 CLEAR = 3.0
 # "sparse" leaves the last rung only if that has less than this share of the best held-out gain.
 ENOUGH = 0.4
+# It must also fall short by this many standard errors, which the best of a ladder's rungs seldom
+# reaches by chance.
+DENSE_EVIDENCE = 2.5
 # With this many standard errors of its own, an outcome does not follow the others of its kind.
 OWN_EVIDENCE = 4.0
 
