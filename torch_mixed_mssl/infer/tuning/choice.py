@@ -7,7 +7,7 @@ covariates, and ``criterion`` is its total, ``(R, q)``. docs/penalties.md gives 
 import torch
 from torch import Tensor
 
-from .constants import DENSE_EVIDENCE, ENOUGH, OWN_EVIDENCE
+from .constants import DENSE_EVIDENCE, ENOUGH, LENT, OWN_EVIDENCE
 from .folds import Folds
 
 
@@ -60,6 +60,7 @@ def _sparse_rungs(
     missed = torch.stack([rows for _, _, rows in wanting])
     missed = torch.cat([missed, missed.sum(0, keepdim=True)])
     if (folds.total(missed) > DENSE_EVIDENCE * folds.error(missed).clamp(min=2)).any():
+        overall = torch.stack([curve for _, curve, _ in wanting]).sum(0).clamp(min=0)
         for group, curve, _ in wanting:
-            selected[group] = _last_best(curve)
+            selected[group] = _last_best(curve + LENT * overall / overall.max().clamp(min=1))
     return selected

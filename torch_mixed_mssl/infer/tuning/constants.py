@@ -14,7 +14,8 @@ SEARCH_TOLERANCE, SEARCH_ITERATIONS, SEARCH_DRAWS = 0.3, 10, 4
 NUM_POINTS = 16
 
 # Ladders start where two thirds of absent effects enter, and take steps that a mode can follow.
-LOWEST_LEVEL, LEVEL_RATIO = 0.4, 2.0
+# Unless rows are ample, the coefficients have many modes, and take smaller ones.
+LOWEST_LEVEL, LEVEL_RATIO, CROWDED_RATIO = 0.4, 2.0, 1.5
 # They end this far above the level that the largest of all absent scores is expected to reach.
 # Edges need less, since their scores do not gain from fitting the others.
 MARGIN, EDGE_MARGIN = 2.5, 2.0
@@ -42,10 +43,13 @@ ENOUGH = 0.4
 # It must also fall short by this many standard errors, which the best of a ladder's rungs seldom
 # reaches by chance.
 DENSE_EVIDENCE = 2.5
+# A binary outcome alone often cannot show a dense truth. Other kinds lend it up to this much log
+# likelihood, and its overconfident dense fits are also scored with a residual this much wider.
+LENT, TEMPERED = 8.0, 1.4
 # With this many standard errors of its own, an outcome does not follow the others of its kind.
 OWN_EVIDENCE = 4.0
 
-# With this many rows a covariate, the lowest rung leaves only noise, so no second start is tried.
+# With this many rows a covariate, they are ample: the lowest rung leaves only noise.
 AMPLE_ROWS = 10
-# Nor beyond these sizes, since it needs X dense, and an eigendecomposition of its Gram matrix.
+# A second start needs X dense, and an eigendecomposition of its Gram matrix, so it has limits.
 SECOND_START_ENTRIES, SECOND_START_RANK = 2**27, 4096

@@ -13,6 +13,7 @@ from .choice import choose_rungs, rescue_stragglers
 from .constants import (
     AMPLE_ROWS,
     CLEAR,
+    CROWDED_RATIO,
     LASSO_RATIO,
     LASSO_UP_TO,
     LEVEL_RATIO,
@@ -44,13 +45,15 @@ def climb(search: Search, predictive: bool, lasso: bool) -> Ladder:
         return Ladder([empty], first, first[None].double())
     # At the lowest level noise fills most rows, and it never reaches the highest.
     low = max(LOWEST_LEVEL, NormalDist().inv_cdf(max(1 - 0.8 * folds.num_rows / p, 0.5)))
+    crowded = folds.num_rows < AMPLE_ROWS * p
+    search = replace(search, tempered=crowded and not predictive)
     high = math.sqrt(2 * math.log(p * q)) + MARGIN
     rungs, state, scale = [], empty.state, empty.noise
     dense = search.holding_variances()
     if lasso:
         rungs, low = _descend(dense, empty, spread, low), LASSO_UP_TO / LASSO_RATIO
         state, scale = rungs[-2].state, rungs[-2].next_scale
-    for level in geometric(low, high, LEVEL_RATIO):
+    for level in geometric(low, high, CROWDED_RATIO if crowded and not lasso else LEVEL_RATIO):
         rungs.append(
             (dense if level < VARIANCES_FROM else search).settle(state, scale, level * spread)
         )
@@ -60,8 +63,9 @@ def climb(search: Search, predictive: bool, lasso: bool) -> Ladder:
         return torch.stack([rung.scores for rung in rungs]) - empty.scores
 
     selected = choose_rungs(gains(), search.problem.observations.kinds, folds, predictive)
-    ladder = Ladder(rungs, selected, folds.total(gains()))
-    rungs[-1], selected = _restart_last(search, ladder, empty, high * spread)
+    if crowded:
+        ladder = Ladder(rungs, selected, folds.total(gains()))
+        rungs[-1], selected = _restart_last(search, ladder, empty, high * spread)
     if not predictive:
         selected = rescue_stragglers(selected, gains(), folds)
     return Ladder(rungs, selected, folds.total(gains()) / folds.num_rows)
@@ -91,13 +95,12 @@ def _restart_last(
 ) -> tuple[Rung, Tensor]:
     """The last rung and the selection, after a second start for the outcomes that it serves best.
 
-    It is tried where a lower rung predicts better, unless rows are ample.
+    It is tried where a lower rung predicts better.
     """
     (rungs, selected, criterion), folds = ladder, search.folds
     assert criterion is not None
     wanted = criterion.amax(0) > criterion[-1] + CLEAR
-    crowded = folds.num_rows < AMPLE_ROWS * empty.state.coefficients.shape[-1]
-    start = second_start(search, rungs[-1], empty, wanted) if crowded and wanted.any() else None
+    start = second_start(search, rungs[-1], empty, wanted) if wanted.any() else None
     if start is None:
         return rungs[-1], selected
     rung = search.settle(*start, threshold)

@@ -48,6 +48,7 @@ class Search:
         lambda1, unit: The slab's rate, on outcomes over ``unit`` ``(q, 1)``. None is their noise.
         marginal_scale: ``(q, 1)``, each outcome's latent standard deviation without covariates.
         has_free_scale: ``(q, 1)`` mask of the outcomes whose residual scale is estimated.
+        tempered: Forgive the others' overconfidence, which does not change what they select.
     """
 
     problem: Problem
@@ -60,6 +61,7 @@ class Search:
     unit: Tensor | None
     marginal_scale: Tensor
     has_free_scale: Tensor
+    tempered: bool = False
     predictive: bool
 
     @property
