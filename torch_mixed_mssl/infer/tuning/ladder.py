@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .choice import choose_rungs, rescue_stragglers
 from .constants import (
-    AMPLE_ROWS,
     CLEAR,
     CROWDED_RATIO,
     LASSO_RATIO,
@@ -33,7 +32,7 @@ class Ladder(NamedTuple):
     criterion: Tensor | None  # (R, q): held-out log likelihood a row, above no covariates
 
 
-def climb(search: Search, predictive: bool, lasso: bool) -> Ladder:
+def climb(search: Search, lasso: bool) -> Ladder:
     """Fit every level, and choose each outcome's rung by held-out likelihood.
 
     With ``lasso``, the low rungs have a slab nearly as sharp as their spike.
@@ -45,15 +44,15 @@ def climb(search: Search, predictive: bool, lasso: bool) -> Ladder:
         return Ladder([empty], first, first[None].double())
     # At the lowest level noise fills most rows, and it never reaches the highest.
     low = max(LOWEST_LEVEL, NormalDist().inv_cdf(max(1 - 0.8 * folds.num_rows / p, 0.5)))
-    crowded = folds.num_rows < AMPLE_ROWS * p
-    search = replace(search, tempered=crowded and not predictive)
     high = math.sqrt(2 * math.log(p * q)) + MARGIN
     rungs, state, scale = [], empty.state, empty.noise
     dense = search.holding_variances()
     if lasso:
         rungs, low = _descend(dense, empty, spread, low), LASSO_UP_TO / LASSO_RATIO
         state, scale = rungs[-2].state, rungs[-2].next_scale
-    for level in geometric(low, high, CROWDED_RATIO if crowded and not lasso else LEVEL_RATIO):
+    for level in geometric(
+        low, high, CROWDED_RATIO if search.crowded and not lasso else LEVEL_RATIO
+    ):
         rungs.append(
             (dense if level < VARIANCES_FROM else search).settle(state, scale, level * spread)
         )
@@ -62,11 +61,11 @@ def climb(search: Search, predictive: bool, lasso: bool) -> Ladder:
     def gains() -> Tensor:
         return torch.stack([rung.scores for rung in rungs]) - empty.scores
 
-    selected = choose_rungs(gains(), search.problem.observations.kinds, folds, predictive)
-    if crowded:
+    selected = choose_rungs(gains(), search.problem.observations.kinds, folds, search.predictive)
+    if search.crowded:
         ladder = Ladder(rungs, selected, folds.total(gains()))
         rungs[-1], selected = _restart_last(search, ladder, empty, high * spread)
-    if not predictive:
+    if not search.predictive:
         selected = rescue_stragglers(selected, gains(), folds)
     return Ladder(rungs, selected, folds.total(gains()) / folds.num_rows)
 

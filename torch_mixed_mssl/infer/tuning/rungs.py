@@ -11,7 +11,7 @@ from ...ops.normal import StandardInterval
 from ..problem import Problem, State, first, repeat
 from ..solving import Options, solve
 from ..steps import independent_moments
-from .constants import ENOUGH_ROWS, LASSO_SLAB, SETTLED, VARIANCE_ITERATIONS
+from .constants import AMPLE_ROWS, ENOUGH_ROWS, LASSO_SLAB, SETTLED, TEMPERED, VARIANCE_ITERATIONS
 from .effects import combine_effects, holds_levels_out, score_discount
 from .folds import Folds, Residuals
 from .request import Pattern
@@ -48,7 +48,6 @@ class Search:
         lambda1, unit: The slab's rate, on outcomes over ``unit`` ``(q, 1)``. None is their noise.
         marginal_scale: ``(q, 1)``, each outcome's latent standard deviation without covariates.
         has_free_scale: ``(q, 1)`` mask of the outcomes whose residual scale is estimated.
-        tempered: Forgive the others' overconfidence, which does not change what they select.
     """
 
     problem: Problem
@@ -61,8 +60,12 @@ class Search:
     unit: Tensor | None
     marginal_scale: Tensor
     has_free_scale: Tensor
-    tempered: bool = False
     predictive: bool
+
+    @property
+    def crowded(self) -> bool:
+        """Whether rows are few for the covariates, so that fits overfit and modes are many."""
+        return self.folds.num_rows < AMPLE_ROWS * self.start.coefficients.shape[-1]
 
     @property
     def least_noise(self) -> Tensor:
@@ -121,9 +124,13 @@ class Search:
         residuals = self.held_out_residuals(state)
         within = self._within_levels(state, residuals)
         noise = self._noise(within, scale)
-        scores = (residuals if self.predictive else within).log_score(self._by_row(noise)).float()
+        scores = (residuals if self.predictive else within).log_score(self._by_row(noise))
+        if self.crowded and not self.predictive:  # overconfidence does not change what is selected
+            wider = within.log_score(self._by_row(TEMPERED * noise))
+            gains = self.folds.total(wider - scores)[:, None] > 0
+            scores = wider.where(gains & ~self.has_free_scale, scores)
         kept = state._replace(linear=state.intercept)
-        return Rung(kept, spike_rate, slab_rate, scale, noise, scores, discount)
+        return Rung(kept, spike_rate, slab_rate, scale, noise, scores.float(), discount)
 
     def settle(
         self,

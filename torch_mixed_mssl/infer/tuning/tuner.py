@@ -38,7 +38,7 @@ def tune(
 
     if request.lambda0 is None:
         search = prepare(splits)
-        ladder = climb(search, request.predictive, lasso=request.predictive and not request.lambda1)
+        ladder = climb(search, lasso=request.predictive and not request.lambda1)
         rung = _adopt(search, ladder, request)
         tuning = Tuning.requested(request, problem, start, rung.noise[0])
     else:
