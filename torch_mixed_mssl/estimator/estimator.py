@@ -12,10 +12,11 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from ..infer import MCECM, Options, TunedFit
+from ..infer import MCECM, Options, Posterior, TunedFit
 from ..model import MixedOutcomeModel
 from ..results import (
     Bootstrap,
+    PosteriorReport,
     Predictor,
     Prior,
     Record,
@@ -23,10 +24,19 @@ from ..results import (
     record_fit,
     report,
     storage,
+    summary,
     tails,
 )
 from ..tables import Dataset, Limits, OutcomeTypes, Rows, WeightKind, type_name, warn
-from .settings import read_request, resolve_device, resolve_dtype, resolve_seed, resolve_weight_kind
+from .posterior import sample_posterior
+from .settings import (
+    check_choices,
+    read_request,
+    resolve_device,
+    resolve_dtype,
+    resolve_seed,
+    resolve_weight_kind,
+)
 from .splits import make_splits
 
 Auto = Literal["auto"]
@@ -50,7 +60,9 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
             ``"proportion"``) or a link for all outcomes, a list of them, or a dict by column. The
             rest are inferred.
         selection: What ``"auto"`` penalties aim at: the true structure (``"sparse"``) or held-out
-            likelihood (``"predictive"``).
+            likelihood (``"predictive"``). ``"posterior"`` learns the prior and averages over
+            models: the estimates are then posterior means, ``num_draws`` is the length of each
+            chain, and there are no ``penalties_`` and no ``path_``.
         lambda0, lambda1: Spike and slab rates for standardised covariates. ``lambda0`` may be a
             ladder, whose last rung is then the result.
         xi0, xi1: The same for the precision's edges.
@@ -96,7 +108,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self,
         outcome_types: OutcomeTypes = None,
         *,
-        selection: Literal["sparse", "predictive"] = "sparse",
+        selection: Literal["sparse", "predictive", "posterior"] = "sparse",
         lambda0: Auto | ArrayLike = "auto",
         lambda1: Auto | float = "auto",
         xi0: Auto | ArrayLike = "auto",
@@ -159,7 +171,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         rows = Rows.read(X, y, sample_weight, offset, limits, groups)
         dataset = self._standardize(rows)
         prior = Prior(self.theta_prior, self.eta_prior, bool(self.diagonal), dataset.unpenalized)
-        fit = self._tune(prior.program(dataset.tensors.links), dataset, rows.groups)
+        fit = self._infer(dataset, prior, rows.groups)
         return self._adopt(record_fit(dataset, prior, fit))
 
     def predict(
@@ -304,9 +316,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         predictor, rows = self._prepare(X, None, sample_weight, offset, limits)
         effects = predictor.marginal_effects(rows)
-        return report.effect_rows(
-            self._record, np.atleast_2d(self.coef_) != 0, marginal_effect=effects
-        )
+        return report.effect_rows(self._record, self._record.support(), marginal_effect=effects)
 
     def bootstrap(
         self,
@@ -325,6 +335,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         ``batch_size`` and ``n_jobs`` are as in ``MCECM.bootstrap``. The default seed is ``seed_``.
         """
+        self._require_mode("bootstrap", "credible_interval")
         predictor, rows = self._prepare(X, y, sample_weight, offset, limits)
         record, seed = self._record, self._seed(random_state)
         data = record.tensors(rows, resolve_dtype(self.dtype), predictor.device)
@@ -339,19 +350,56 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         )
         return Bootstrap.of(draws, record, seed)
 
+    @property
+    def inclusion_probability_(self) -> np.ndarray:
+        """``(q, p)``, the posterior probability of each effect. Needs ``selection="posterior"``."""
+        return self._shaped(
+            self._posterior("inclusion_probability_", AttributeError).kept.inclusion.T
+        ).T.copy()
+
+    @property
+    def edge_probability_(self) -> np.ndarray:
+        """``(q, q)``, likewise for each edge."""
+        return self._posterior("edge_probability_", AttributeError).kept.edges.copy()
+
+    def selected(self, fdr: float = 0.1) -> np.ndarray:
+        """``(q, p)`` booleans: the most effects of which at most ``fdr`` are expected false."""
+        return self._shaped(self._posterior("selected").selected(fdr).T).T
+
+    def selected_edges(self, fdr: float = 0.1) -> np.ndarray:
+        """``(q, q)`` booleans, likewise."""
+        return self._posterior("selected_edges").selected_edges(fdr)
+
+    def credible_interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper posterior limits of the coefficients, each shaped as ``coef_``."""
+        lower, upper = self._posterior("credible_interval").interval(level)
+        return self._shaped(lower.T).T, self._shaped(upper.T).T
+
+    def credible_sets(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each set of correlated covariates that holds an effect with ``level``."""
+        return self._posterior("credible_sets").credible_sets(level)
+
+    def to_arviz(self) -> Any:
+        """The posterior's kept draws as ArviZ data, with the user's names. Needs ArviZ."""
+        return self._posterior("to_arviz").to_arviz()
+
     def summary(self, max_rows: int = 20) -> str:
         """Text to print: the outcomes, and at most ``max_rows`` effects and edges."""
         check_is_fitted(self)
-        return report.summary(self._record, max_rows)
+        return summary(self._record, max_rows)
 
     def effects_table(self, include_zeros: bool = False) -> pd.DataFrame:
         """A row for each selected effect: coefficient, standardised size and slab probability."""
         check_is_fitted(self)
+        if self._record.posterior is not None:
+            return self._posterior("effects_table").effects_table(include_zeros)
         return report.effects_table(self._record, include_zeros)
 
     def edges_table(self, include_zeros: bool = False) -> pd.DataFrame:
         """A row for each selected edge: its partial correlation, precision and slab probability."""
         check_is_fitted(self)
+        if self._record.posterior is not None:
+            return self._posterior("edges_table").edges_table(include_zeros)
         return report.edges_table(self._record, include_zeros)
 
     def sure_screening(self, constant: float = 1.0) -> np.ndarray:
@@ -359,7 +407,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         On the scale of the penalties, that is ``constant * sqrt(log(p) / n) / p * omega_kk``.
         """
-        check_is_fitted(self)
+        self._require_mode("sure_screening", "selected")
         return self.coef_ * report.sure_screening(self._record, constant).reshape(self.coef_.shape)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -377,16 +425,20 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return cls(**params)._adopt(record)
 
     def _standardize(self, rows: Rows) -> Dataset:
+        check_choices(self.get_params(deep=False))
         dtype, device = resolve_dtype(self.dtype), resolve_device(self.device, rows.X)
         kind = resolve_weight_kind(self.get_params(deep=False), rows)
         return Dataset.learn(
             rows, kind, self.outcome_types, self.unpenalized, self.impute, dtype, device
         )
 
-    def _tune(
-        self, program: MixedOutcomeModel, dataset: Dataset, groups: np.ndarray | None
-    ) -> TunedFit:
-        request = read_request(self.get_params(deep=False), dataset)
+    def _infer(
+        self, dataset: Dataset, prior: Prior, groups: np.ndarray | None
+    ) -> TunedFit | Posterior:
+        params = self.get_params(deep=False)
+        if self.selection == "posterior":
+            return sample_posterior(params, dataset, prior)
+        request, program = read_request(params, dataset), prior.program(dataset.tensors.links)
         cv = make_splits(self.cv, groups, dataset) if request.needs_folds else None
         optimizer = self._optimizer(program, resolve_seed(self.random_state))
         return optimizer.tune(**dataset.tensors.arguments, selection=request, cv=cv)
@@ -410,13 +462,26 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.links_, self.outcome_types_ = record.links, [type_name(link) for link in record.links]
         self.penalties_, self.path_, self.seed_ = record.penalties, record.path, record.seed
         self.converged_, self.history_ = record.converged, record.history
-        self.n_iter_ = len(record.history["error"])
+        self.n_iter_ = (
+            len(record.history["error"]) if record.posterior is None else record.posterior.num_draws
+        )
         self.n_features_in_ = len(record.covariates.names)
         if record.covariates.named:
             self.feature_names_in_ = np.array(record.covariates.names, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
         return self
+
+    def _posterior(self, what: str, error: type[Exception] = ValueError) -> PosteriorReport:
+        check_is_fitted(self)
+        if self._record.posterior is None:
+            raise error(f"{what} needs a model that was fitted with selection='posterior'")
+        return PosteriorReport(self._record, self._record.posterior)
+
+    def _require_mode(self, what: str, instead: str) -> None:
+        check_is_fitted(self)
+        if self._record.posterior is not None:
+            raise ValueError(f"{what} needs a mode; under selection='posterior', use {instead}")
 
     def _prepare(self, *arguments: Any) -> tuple[Predictor, Rows]:
         check_is_fitted(self)

@@ -13,12 +13,17 @@ from ..tables import Dataset, Rows, Table, WeightKind
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
-def read_request(params: dict[str, Any], dataset: Dataset) -> Request:
-    """What the estimator's parameters ask of tuning, on the scale of ``dataset.tensors``."""
-    _check_choice(params, "selection", ("sparse", "predictive"))
+def check_choices(params: dict[str, Any]) -> None:
+    """Refuse a value that a parameter with a few choices does not have."""
+    _check_choice(params, "selection", ("sparse", "predictive", "posterior"))
+    _check_choice(params, "weight_kind", ("auto", "frequency", "sampling"))
     _check_choice(params, "outcome_scale", ("residual", "marginal", None))
     for flag in ("diagonal", "impute", "progress"):
         _check_choice(params, flag, (False, True))
+
+
+def read_request(params: dict[str, Any], dataset: Dataset) -> Request:
+    """What the estimator's parameters ask of tuning, on the scale of ``dataset.tensors``."""
     diagonal, spread = _rates(params, "diagonal_penalty", allow_zero=True), dataset.scaling.z_scale
     units = {"residual": None, "marginal": [1.0] * len(spread), None: (1 / spread).tolist()}
     return Request(
@@ -32,7 +37,6 @@ def read_request(params: dict[str, Any], dataset: Dataset) -> Request:
 
 def resolve_weight_kind(params: dict[str, Any], rows: Rows) -> WeightKind:
     """Given penalties are meant for the weights as they are."""
-    _check_choice(params, "weight_kind", ("auto", "frequency", "sampling"))
     if params["weight_kind"] != "auto":
         return params["weight_kind"]
     is_tuned = _rates(params, "lambda0", allow_ladder=True) is None

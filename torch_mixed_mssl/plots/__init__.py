@@ -11,12 +11,14 @@ if find_spec("matplotlib") is None:
 
 from .estimates import plot_effects, plot_intervals, plot_network
 from .fitting import plot_convergence, plot_criterion, plot_path
+from .inclusion import plot_inclusion
 from .residuals import plot_residuals
 
 __all__ = [
     "plot_convergence",
     "plot_criterion",
     "plot_effects",
+    "plot_inclusion",
     "plot_intervals",
     "plot_network",
     "plot_path",

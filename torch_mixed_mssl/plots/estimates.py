@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..estimator import Bootstrap, MixedMSSL
+from ..results import LIKELY
 from .style import (
     FAINT,
     NEGATIVE,
@@ -27,6 +28,7 @@ from .style import (
 def plot_effects(model: MixedMSSL, max_covariates: int = 30, ax: Axes | None = None) -> Axes:
     """A heat map of standardised effects, for the covariates that have the largest."""
     effects = np.atleast_2d(model.coef_) * standardizer(model)
+    effects = effects * (np.atleast_2d(getattr(model, "inclusion_probability_", 1)) > LIKELY)
     sizes = np.abs(effects).max(0)
     shown = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), max_covariates)]
     ax = axes_or_new(ax, 6 + 0.16 * len(effects), 2.8 + 0.19 * len(shown))
@@ -53,6 +55,7 @@ def plot_network(model: MixedMSSL, ax: Axes | None = None) -> Axes:
     """The outcomes on a circle, joined by their partial correlations given the covariates."""
     q = len(model.outcome_names_)
     strength = model.partial_correlation_ - np.eye(q)
+    strength = strength * (getattr(model, "edge_probability_", 1) > LIKELY)
     ax = axes_or_new(ax, *[min(5 + q / 12, 14)] * 2)
     # This ordering puts neighbours in the graph near each other.
     angles = 2 * np.pi * np.argsort(reverse_cuthill_mckee(csr_array(strength), True)) / q

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..estimator import MixedMSSL
+from ..estimator import MixedMSSL, PenaltyPath
 from ..infer import Fit
 from .style import (
     FAINT,
@@ -26,7 +26,8 @@ def plot_path(model: MixedMSSL, outcome: str | int | None = None, ax: Axes | Non
 
     The largest selected effects are named, and a dot marks the rung that was selected.
     """
-    ax, path, names = axes_or_new(ax, 8.5, 4), model.path_, model.outcome_names_
+    path, names = _path_of(model), model.outcome_names_
+    ax = axes_or_new(ax, 8.5, 4)
     if outcome is not None and outcome not in (*names, *range(len(names))):
         raise ValueError(f"outcome must be one of {names} or its index, got {outcome!r}")
     outcomes = (
@@ -52,7 +53,7 @@ def plot_path(model: MixedMSSL, outcome: str | int | None = None, ax: Axes | Non
 
 def plot_criterion(model: MixedMSSL, ax: Axes | None = None) -> Axes:
     """Each outcome's held-out log likelihood along the ladder, with a dot at its selected rung."""
-    path = model.path_
+    path = _path_of(model)
     if path.criterion is None:
         raise ValueError("there is no criterion to plot, because lambda0 was given and not chosen")
     ax, named = axes_or_new(ax, 7.5, 4), len(path.selected) <= len(LINES)
@@ -70,7 +71,12 @@ def plot_criterion(model: MixedMSSL, ax: Axes | None = None) -> Axes:
 
 def plot_convergence(fit: MixedMSSL | Fit, ax: Axes | None = None) -> Axes:
     """The error of each iteration beside its tolerance, which tightens for the final pass."""
-    ax, history = axes_or_new(ax, 6, 3.5), fit.history if isinstance(fit, Fit) else fit.history_
+    history = fit.history if isinstance(fit, Fit) else fit.history_
+    if not history:
+        raise ValueError(
+            "selection='posterior' has no iterations to plot; see to_arviz for its chains"
+        )
+    ax = axes_or_new(ax, 6, 3.5)
     table = pd.DataFrame({name: history[name].tolist() for name in ("error", "tolerance")})
     ax.semilogy(
         table.index + 1, table.error.clip(lower=1e-6), marker=".", label="error", color=POSITIVE
@@ -87,6 +93,12 @@ def plot_convergence(fit: MixedMSSL | Fit, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="iteration", ylabel="distance from the optimum,\nin standard errors")
     ax.legend(frameon=False)
     return ax
+
+
+def _path_of(model: MixedMSSL) -> PenaltyPath:
+    if model.path_ is None:
+        raise ValueError("selection='posterior' climbs no ladder, so there is no path to plot")
+    return model.path_
 
 
 def _label_rungs(ax: Axes, lambda0: np.ndarray) -> None:

@@ -2,14 +2,19 @@
 
 from . import checks, report, storage
 from .bootstrap import Bootstrap
+from .posterior import LIKELY
+from .posterior_report import PosteriorReport
 from .prediction import Predictor, tails
 from .record import Penalties, PenaltyPath, Prior, Record
 from .recording import record_fit
+from .summary import summary
 
 __all__ = [
+    "LIKELY",
     "Bootstrap",
     "Penalties",
     "PenaltyPath",
+    "PosteriorReport",
     "Predictor",
     "Prior",
     "Record",
@@ -17,5 +22,6 @@ __all__ = [
     "record_fit",
     "report",
     "storage",
+    "summary",
     "tails",
 ]

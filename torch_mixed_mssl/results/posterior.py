@@ -13,6 +13,8 @@ from ..tables import Scaling, to_numpy
 # Their Monte Carlo error is 7% of the part of a predictive standard deviation that they carry.
 _NUM_PREDICTIVE_DRAWS = 100
 _BISECTIONS = 40
+# Tables and plots show what is more likely than not.
+LIKELY = 0.5
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,10 @@ import pandas as pd
 import torch
 
 from . import inclusion
-from .posterior import KeptPosterior
+from .posterior import LIKELY, KeptPosterior
 from .prediction import tails
 from .record import Record
 from .report import edge_rows, effect_rows, partial_correlation, standardized_coefficients
-
-# Tables and plots show what is more likely than not.
-LIKELY = 0.5
 
 
 @dataclass(frozen=True)
@@ -23,14 +20,6 @@ class PosteriorReport:
 
     record: Record
     kept: KeptPosterior
-
-    @classmethod
-    def of(cls, record: Record, what: str) -> "PosteriorReport":
-        """``what`` names the caller, for the error if the fit is a mode."""
-        kept = getattr(record, "posterior", None)
-        if kept is None:
-            raise ValueError(f"{what} needs a model that was fitted with selection='posterior'")
-        return cls(record, kept)
 
     def selected(self, fdr: float) -> np.ndarray:
         """``(q, p)``. Unpenalised covariates are in, and do not count towards the rate."""

@@ -45,6 +45,8 @@ class Predictor:
         )
         self.covariance = torch.tensor(record.covariance(), device=device)
         self.scale = self.covariance.diagonal().sqrt()
+        kept = record.posterior
+        self.doubt = None if kept is None else kept.doubt(record.scaling, device)
 
     def chunks(self, rows: Rows, row_cost: int = 1) -> Iterator[Chunk]:
         """The rows with their latent means; ``row_cost`` is the work a row and outcome."""
@@ -141,7 +143,7 @@ class Predictor:
                 loc, coef, step = chunk.loc[:, k], self.coef[k], 1e-4 * self.scale[k]
                 slope = self._difference(k, link, loc - step, 2 * step) @ weights / (2 * step)
                 effects = coef * slope
-                for j in np.flatnonzero(record.indicators & (coef != 0).cpu().numpy()):
+                for j in np.flatnonzero(record.indicators & record.support()[k]):
                     # A label is compared with the reference, so its column's others are 0 too.
                     siblings = sources == sources[j]
                     reference = loc - chunk.X @ (coef * siblings)
@@ -162,6 +164,9 @@ class Predictor:
     def _mixture(self, chunk: Chunk, given: Tensor | None) -> tuple[Tensor, Tensor]:
         """Each latent value as an even mixture of normals: their means and scales ``(q, c, n)``."""
         loc = chunk.loc.mT[:, None]
+        if given is None and self.doubt is not None:
+            variance = self.scale.square() + self.doubt.root(chunk.X).square().sum(2)
+            return loc, variance.sqrt().mT[:, None]
         if given is None:
             return loc, self.scale[:, None, None].expand_as(loc)
         lower, upper = columns.intervals(chunk.links, given)

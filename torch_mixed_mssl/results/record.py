@@ -10,6 +10,7 @@ import torch
 from ..links import Link, columns
 from ..model import MixedOutcomeModel
 from ..tables import CovariateSchema, OutcomeSchema, Rows, Scaling, Tensors, WeightKind, listing
+from .posterior import LIKELY, KeptPosterior
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,7 @@ class Record:
         num_observed: ``(q,)``, the rows in which each outcome was seen.
         joint: ``MCECM``'s option of that name.
         shares: The continuous outcomes whose values all lie between 0 and 1.
+        posterior: If there is one, ``sites`` is its mean, and there are no penalties and no path.
     """
 
     covariates: CovariateSchema
@@ -98,8 +100,8 @@ class Record:
     indicators: np.ndarray
     scaling: Scaling
     prior: Prior
-    penalties: Penalties
-    path: PenaltyPath
+    penalties: Penalties | None
+    path: PenaltyPath | None
     sites: dict[str, np.ndarray]
     history: dict[str, np.ndarray]
     converged: bool
@@ -109,13 +111,21 @@ class Record:
     joint: bool = True
     weight_kind: WeightKind = "frequency"
     shares: tuple[int, ...] = ()
+    posterior: KeptPosterior | None = None
 
     def site_tensors(self) -> dict[str, torch.Tensor]:
         return {name: torch.tensor(value) for name, value in self.sites.items()}
 
+    def support(self) -> np.ndarray:
+        """Mask ``(q, p)`` of the effects to show: those of a mode, or the likely ones."""
+        return (
+            self.sites["B"].T != 0 if self.posterior is None else self.posterior.inclusion > LIKELY
+        )
+
     def rates(self) -> dict[str, torch.Tensor]:
         """The penalties on the standardised scale, as ``MixedOutcomeModel`` takes them."""
         penalties = self.penalties
+        assert penalties is not None
         unit = penalties.outcome_scale / self.scaling.z_scale
         pairs = np.outer(unit, unit)
         rates = {

@@ -1,18 +1,21 @@
 """From a fit on the standardised scale to the record of it."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..infer import TunedFit
+from ..infer import Posterior, TunedFit
 from ..links import Binary, Continuous, KnotLink, Link
 from ..tables import Dataset, Scaling, listing, to_numpy, warn
+from .posterior import KeptPosterior
 from .record import Penalties, PenaltyPath, Prior, Record
 
 
-def record_fit(dataset: Dataset, prior: Prior, fit: TunedFit) -> Record:
+def record_fit(dataset: Dataset, prior: Prior, fit: TunedFit | Posterior) -> Record:
     """All that is kept of ``fit``, which is of a ``MixedOutcomeModel`` on ``dataset.tensors``."""
-    data, values, unit = dataset.tensors, fit.values, to_numpy(fit.path.outcome_scale)
+    data, values = dataset.tensors, fit.mean if isinstance(fit, Posterior) else fit.values
     _warn_of_separation(dataset, values["B"])
     inside = (~((data.Y < 0) | (data.Y > 1)).any(0)).tolist()
     return Record(
@@ -24,20 +27,37 @@ def record_fit(dataset: Dataset, prior: Prior, fit: TunedFit) -> Record:
         dataset.indicators,
         dataset.scaling,
         prior,
-        _penalties(fit, unit, dataset.scaling),
-        _path(fit, unit, dataset.scaling),
-        {name: to_numpy(value) for name, value in values.items()},
-        {name: to_numpy(value) for name, value in fit.history.items()},
-        fit.converged,
-        fit.seed,
-        float(data.weights.sum(dtype=torch.float64)),
-        data.Y.isfinite().sum(0).cpu().numpy(),
-        fit.joint,
-        dataset.weight_kind,
-        tuple(
+        weight_kind=dataset.weight_kind,
+        shares=tuple(
             k for k, link in enumerate(dataset.links) if isinstance(link, Continuous) and inside[k]
         ),
+        sites={name: to_numpy(value) for name, value in values.items()},
+        seed=fit.seed,
+        num_rows=float(data.weights.sum(dtype=torch.float64)),
+        num_observed=data.Y.isfinite().sum(0).cpu().numpy(),
+        **_how_found(fit, dataset.scaling),
     )
+
+
+def _how_found(fit: TunedFit | Posterior, scaling: Scaling) -> dict[str, Any]:
+    """The fields in which the records of a mode and of a posterior differ."""
+    if isinstance(fit, Posterior):
+        kept, converged = KeptPosterior.of(fit, scaling), bool(fit.converged.all())
+        return {
+            "penalties": None,
+            "path": None,
+            "history": {},
+            "converged": converged,
+            "posterior": kept,
+        }
+    unit = to_numpy(fit.path.outcome_scale)
+    return {
+        "penalties": _penalties(fit, unit, scaling),
+        "path": _path(fit, unit, scaling),
+        "history": {name: to_numpy(value) for name, value in fit.history.items()},
+        "converged": fit.converged,
+        "joint": fit.joint,
+    }
 
 
 def _penalties(fit: TunedFit, unit: np.ndarray, scaling: Scaling) -> Penalties:

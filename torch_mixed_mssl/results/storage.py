@@ -20,13 +20,14 @@ from sklearn import model_selection
 
 from ..links import Link
 from ..tables import CovariateSchema, OutcomeSchema, Scaling
+from .posterior import KeptPosterior
 from .record import Penalties, PenaltyPath, Prior, Record
 
 FORMAT, VERSION = "torch_mixed_mssl.MixedMSSL", 1
 _RECORDS = {
     kind.__name__: kind
     for kind in (CovariateSchema, OutcomeSchema, Penalties, PenaltyPath, Prior, Record, Scaling)
-}
+} | {"KeptPosterior": KeptPosterior}
 
 
 def save(path: str | os.PathLike[str], params: dict[str, Any], record: Record) -> None:
