@@ -50,11 +50,14 @@ class MixedOutcomeModel:
             defaults are the paper's ``(1, p * q)`` and ``(1, q)``.
         diagonal: Hold ``Omega`` diagonal. There is then no site ``eta``.
         unpenalized: Indices of the covariates whose prior is flat.
+        df: Degrees of freedom of Student-t residuals, with a scale for each row. None is normal.
 
     Attributes:
         links: The links. Those that take their levels or knots from the data do so on the first
             call with ``Y``, and keep them.
     """
+
+    df: float | None = None  # for a pickle that has none
 
     def __init__(
         self,
@@ -69,6 +72,7 @@ class MixedOutcomeModel:
         eta_prior: tuple[float, float] | None = None,
         diagonal: bool = False,
         unpenalized: Sequence[int] = (),
+        df: float | None = None,
     ) -> None:
         self.links = columns.as_links(outcome_types)
         self.lambda0, self.lambda1 = _rates("lambda0", lambda0, "lambda1", lambda1)
@@ -86,7 +90,7 @@ class MixedOutcomeModel:
             if prior is not None and (len(prior) != 2 or not min(prior) > 0):
                 raise ValueError(f"{name} must be two positive numbers, got {prior}")
         self.theta_prior, self.eta_prior = theta_prior, eta_prior
-        self.diagonal, self.unpenalized = diagonal, list(unpenalized)
+        self.diagonal, self.unpenalized, self.df = diagonal, list(unpenalized), df
 
     def __call__(
         self,
@@ -140,7 +144,9 @@ class MixedOutcomeModel:
         for name, basis in (bases or {}).items():
             term = basis @ _sample_effects(name, basis, like.new_zeros(q))
             offset = term if offset is None else offset + term
-        outcomes = LatentRegression(X, B, Omega, links, intercept=intercept, offset=offset)
+        outcomes = LatentRegression(
+            X, B, Omega, links, intercept=intercept, offset=offset, df=self.df
+        )
         with pyro.plate("rows", n, dim=-1, device=X.device):  # type: ignore[arg-type]
             if weights is None:
                 return pyro.sample("Y", outcomes, obs=Y)

@@ -1,13 +1,16 @@
 """The observation distributions: a latent Gaussian, seen through one link an outcome."""
 
+import math
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Size, Tensor
+from torch.distributions import Gamma
 
 from ..links import KnotLink, Link, columns
-from ..ops import box, linalg, sparse
+from ..ops import box, linalg, sparse, student
 from ..ops.shapes import broadcast_shapes
 from .base import BaseDistribution
 from .constraints import Outcomes
@@ -17,16 +20,18 @@ class _Observed(BaseDistribution):
     """Everything but the latent mean."""
 
     loc: Tensor
+    df: float | None = None
 
     def __init__(
         self,
         loc_shape: Size,
         precision_matrix: Tensor,
         links: Sequence[str | Link],
+        df: float | None,
         num_points: int,
         validate_args: bool | None,
     ) -> None:
-        self.links = columns.as_links(links)
+        self.links, self.df = columns.as_links(links), _checked_df(df)
         self.precision_matrix, self.num_points = precision_matrix, num_points
         size = len(self.links)
         if loc_shape[-1:] != (size,) or precision_matrix.shape[-2:] != (size, size):
@@ -55,20 +60,27 @@ class _Observed(BaseDistribution):
     @property
     def mean(self) -> Tensor:
         scale = self.covariance_matrix.diagonal(0, -2, -1).sqrt()
-        return columns.means(self.links, self.loc.expand(self._extended_shape()), scale)
+        loc = self.loc.expand(self._extended_shape())
+        factors = [1.0] if self.df is None else student.even_scales(128, self.df, loc)
+        return torch.stack([columns.means(self.links, loc, scale * x) for x in factors]).mean(0)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         with torch.no_grad():
             loc = self.loc
             root = torch.linalg.cholesky(self._covariance()).to(loc.dtype)
             noise = loc.new_empty(self._extended_shape(sample_shape)).normal_()
+            if self.df is not None:
+                half = loc.new_tensor(self.df / 2)
+                noise *= Gamma(half, half).sample((*noise.shape[:-1], 1)).rsqrt()
             return columns.observe(self.links, loc + torch.einsum("...kl,...l->...k", root, noise))
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:
             columns.check_outcomes(self.links, value)
         lower, upper = columns.intervals(self.links, value)
-        latent = box.log_likelihood(lower, upper, self.loc, self._covariance(), self.num_points)
+        latent = box.log_likelihood(
+            lower, upper, self.loc, self._covariance(), self.num_points, self.df
+        )
         jacobian = columns.log_jacobian(self.links, value.to(latent.dtype), lower == upper)
         return self._full(latent + jacobian)
 
@@ -87,6 +99,8 @@ class LatentGaussian(_Observed):
         loc: ``(..., q)``.
         precision_matrix: ``(..., q, q)``.
         links: ``q`` links, or their names.
+        df: Degrees of freedom, above 2, that make ``z`` a Student's t: each row's precision is
+            multiplied by a weight from ``Gamma(df / 2, df / 2)``. Any interval then needs the rule.
         num_points: Size of the quasi-Monte Carlo rule; best a power of two.
     """
 
@@ -96,11 +110,12 @@ class LatentGaussian(_Observed):
         precision_matrix: Tensor,
         links: Sequence[str | Link],
         *,
+        df: float | None = None,
         num_points: int = 256,
         validate_args: bool | None = None,
     ) -> None:
         self.loc = loc
-        super().__init__(loc.shape, precision_matrix, links, num_points, validate_args)
+        super().__init__(loc.shape, precision_matrix, links, df, num_points, validate_args)
 
 
 class LatentRegression(_Observed):
@@ -117,6 +132,7 @@ class LatentRegression(_Observed):
         links: ``q`` links, or their names.
         intercept: ``(..., q)``.
         offset: Anything else in the latent mean; broadcasts to ``(..., n, q)``.
+        df: Degrees of freedom of heavy-tailed residuals, as in :class:`LatentGaussian`.
         num_points: Size of the quasi-Monte Carlo rule of ``log_prob``.
     """
 
@@ -129,6 +145,7 @@ class LatentRegression(_Observed):
         *,
         intercept: Tensor | None = None,
         offset: Tensor | None = None,
+        df: float | None = None,
         num_points: int = 256,
         validate_args: bool | None = None,
     ) -> None:
@@ -155,7 +172,7 @@ class LatentRegression(_Observed):
                 shape = broadcast_shapes(shape, () if term is None else term.shape)
             except ValueError as error:
                 raise ValueError(f"{name} must broadcast to {tuple(shape)}: {error}") from None
-        super().__init__(shape, precision_matrix, links, num_points, validate_args)
+        super().__init__(shape, precision_matrix, links, df, num_points, validate_args)
 
     @property
     def loc(self) -> Tensor:  # type: ignore[override]
@@ -165,6 +182,13 @@ class LatentRegression(_Observed):
         for term in (self.intercept, self.offset):
             loc = loc if term is None else loc + term
         return loc
+
+
+def _checked_df(df: Any) -> float | None:
+    """The degrees of freedom as a number. Infinitely many are the normal, which is None."""
+    if df is not None and not (isinstance(df, numbers.Real) and df > 2):  # type: ignore[operator]
+        raise ValueError(f"df must be None or a number above 2, for a finite variance; got {df!r}")
+    return None if df is None or math.isinf(df) else float(df)
 
 
 def _before_rows(parameter: Tensor, event_dim: int) -> Tensor:

@@ -2,7 +2,7 @@
 
 Each coordinate of a row is a point (``lower == upper``), an interval, or missing (the whole
 line). Points are conditioned on exactly and missing coordinates are integrated out exactly.
-All work is in float64, in chunks of rows.
+All work is in float64, in chunks of rows. With ``df``, the distribution is Student's t instead.
 """
 
 import functools
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import linalg
+from . import linalg, student
 from .normal import StandardInterval, finite, gauss_legendre, log_density, log_mass
 from .shapes import BLOCK_ELEMENTS, broadcast_shapes
 
@@ -29,6 +29,7 @@ class Conditional(NamedTuple):
     weights: Tensor  # (r, points)
     loc: Tensor  # (r, missing, points)
     scale: Tensor  # (r, missing)
+    stretch: Tensor  # (points,): each component's factor on that scale
 
 
 class _Chunk(NamedTuple):
@@ -41,14 +42,21 @@ class _Chunk(NamedTuple):
     factor: Tensor  # Cholesky factor of the intervals, then the missing coordinates
     missing_columns: Tensor
     missing_loc: Tensor
+    spread: Tensor  # (r, 1): by how much the points widen the rest; the bounds are divided by it
+    df: float | None  # given the points
 
 
 def log_likelihood(
-    lower: Tensor, upper: Tensor, loc: Tensor, covariance: Tensor, num_points: int = 256
+    lower: Tensor,
+    upper: Tensor,
+    loc: Tensor,
+    covariance: Tensor,
+    num_points: int = 256,
+    df: float | None = None,
 ) -> Tensor:
     """Log density of the points plus log probability of the intervals; differentiable.
 
-    Exact for up to two intervals in a row, and a quasi-Monte Carlo estimate beyond.
+    Exact for up to two intervals in a row (none, with ``df``), and quasi-Monte Carlo beyond.
 
     Args:
         lower, upper, loc: ``(..., q)``.
@@ -60,24 +68,31 @@ def log_likelihood(
     """
     shape = broadcast_shapes(lower.shape[:-1], loc.shape[:-1], covariance.shape[:-2])
     result = loc.new_zeros(shape.numel(), dtype=torch.float64)
-    for chunk in _chunks(lower, upper, loc, covariance, shape, num_points):
+    for chunk in _chunks(lower, upper, loc, covariance, shape, num_points, df):
         size = chunk.lower.shape[-1]
         factor = chunk.factor[:, :size, :size]
         # Independent intervals factorise, unless the gradient in their correlation is wanted.
-        if size <= 1 or not (factor.requires_grad or factor.tril(-1).any()):
+        if (
+            df is None and (size <= 1 or not (factor.requires_grad or factor.tril(-1).any()))
+        ) or size == 0:
             scale = factor.diagonal(dim1=-2, dim2=-1)
             log_box = log_mass(chunk.lower / scale, chunk.upper / scale).sum(-1)
-        elif size == 2:
+        elif df is None and size == 2:
             log_box = _log_rectangle(chunk.lower, chunk.upper, factor)
         else:
-            log_weights, _ = _importance_sample(chunk.lower, chunk.upper, factor, num_points)
-            log_box = log_weights.logsumexp(-1)
+            root = _root_weights(chunk, num_points)
+            log_box = _importance_sample(chunk.lower, chunk.upper, factor, root)[0].logsumexp(-1)
         result = result.index_put((chunk.rows,), chunk.log_density + log_box)
     return result.reshape(shape).to(loc.dtype)
 
 
 def condition(
-    lower: Tensor, upper: Tensor, loc: Tensor, covariance: Tensor, num_points: int = 256
+    lower: Tensor,
+    upper: Tensor,
+    loc: Tensor,
+    covariance: Tensor,
+    num_points: int = 256,
+    df: float | None = None,
 ) -> Iterator[Conditional]:
     """Yield the distribution of each row's missing coordinates given its others.
 
@@ -86,22 +101,39 @@ def condition(
         covariance: ``(q, q)``.
         num_points: Mixture components in rows with an interval. Other rows are exact with one.
     """
-    for chunk in _chunks(lower, upper, loc, covariance, loc.shape[:1], num_points):
+    for chunk in _chunks(lower, upper, loc, covariance, loc.shape[:1], num_points, df):
         size = chunk.lower.shape[-1]
         if chunk.missing_columns.shape[-1] == 0:
             continue
-        mean = chunk.missing_loc[..., None]
-        weights = mean.new_ones(len(mean), 1)
+        root = _root_weights(chunk, num_points if size or df else 1)
+        mean = chunk.missing_loc[..., None].expand(-1, -1, len(root))
+        weights = mean.new_full((len(mean), len(root)), 1 / len(root))
         if size:
             factor = chunk.factor[:, :size, :size]
-            log_weights, noise = _importance_sample(chunk.lower, chunk.upper, factor, num_points)
-            weights, mean = log_weights.softmax(-1), mean + chunk.factor[:, size:, :size] @ noise
-        scale = chunk.factor[:, size:, size:].norm(dim=-1).expand(mean.shape[:2])
-        yield Conditional(chunk.rows, chunk.missing_columns, weights, mean, scale)
+            log_weights, noise = _importance_sample(chunk.lower, chunk.upper, factor, root)
+            shift = chunk.factor[:, size:, :size] * chunk.spread[..., None] @ noise
+            weights, mean = log_weights.softmax(-1), mean.addcdiv(shift, root)
+        scale = chunk.factor[:, size:, size:].norm(dim=-1) * chunk.spread
+        yield Conditional(chunk.rows, chunk.missing_columns, weights, mean, scale, 1 / root)
+
+
+def _root_weights(chunk: _Chunk, num_points: int) -> Tensor:
+    """``(points,)``: under a t, each point has a weight of its own, whose root scales the box."""
+    if chunk.df is None:
+        return chunk.lower.new_ones(num_points)
+    size = chunk.lower.shape[-1]
+    levels = _sobol(size + 1, num_points)[-1].to(chunk.lower.device)
+    return student.weight_quantiles(levels, chunk.df).sqrt()
 
 
 def _chunks(
-    lower: Tensor, upper: Tensor, loc: Tensor, covariance: Tensor, shape: torch.Size, points: int
+    lower: Tensor,
+    upper: Tensor,
+    loc: Tensor,
+    covariance: Tensor,
+    shape: torch.Size,
+    points: int,
+    df: float | None,
 ) -> Iterator[_Chunk]:
     q = loc.shape[-1]
     lower, upper, loc = (x.double().expand(*shape, q).reshape(-1, q) for x in (lower, upper, loc))
@@ -114,7 +146,7 @@ def _chunks(
     kinds = is_point.sum(-1) * (q + 1) + (~is_missing).sum(-1)
     for kind in kinds.unique().tolist():
         start, stop = divmod(kind, q + 1)
-        row_cost = q * max(q, points if stop > start else 1)
+        row_cost = q * max(q, points if stop > start or df else 1)
         for rows in (kinds == kind).nonzero()[:, 0].split(max(1, BLOCK_ELEMENTS // row_cost)):
             order, matrix = orders[rows], owner[rows]
             mean = loc[rows].gather(-1, order)
@@ -130,15 +162,22 @@ def _chunks(
             values = low[:, :start].reshape(len(factor), len(rows) // len(factor), start).mT
             noise = torch.linalg.solve_triangular(head, values, upper=False)
             shift = (factor[:, start:, :start] @ noise).mT.reshape(len(rows), q - start)
-            density = log_density(noise).sum(-2) - head.diagonal(0, -2, -1).log().sum(-1, True)
+            density, distance = log_density(noise).sum(-2), noise.square().sum(-2)
+            spread = torch.ones_like(distance)
+            if df is not None:
+                density = student.log_density(distance, start, df)
+                spread = ((df + distance) / (df + start)).sqrt()
+            spread = spread.reshape(-1, 1)
             yield _Chunk(
                 rows,
-                density.reshape(-1),
-                low[:, start:stop] - shift[:, : stop - start],
-                high[:, start:stop] - shift[:, : stop - start],
+                (density - head.diagonal(0, -2, -1).log().sum(-1, True)).reshape(-1),
+                (low[:, start:stop] - shift[:, : stop - start]) / spread,
+                (high[:, start:stop] - shift[:, : stop - start]) / spread,
                 factor[:, start:, start:],
                 missing_columns,
                 mean[:, stop:] + shift[:, stop - start :],
+                spread,
+                df and df + start,
             )
 
 
@@ -170,18 +209,23 @@ def _log_rectangle(lower: Tensor, upper: Tensor, factor: Tensor) -> Tensor:
 
 
 def _importance_sample(
-    lower: Tensor, upper: Tensor, factor: Tensor, num_points: int
+    lower: Tensor, upper: Tensor, factor: Tensor, root: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Sample the box one coordinate at a time (GHK), from tilted proposals.
+
+    Each point's box is multiplied by its entry of ``root``, ``(points,)``.
 
     Returns log weights ``(r, points)`` that sum to the estimated probability, and the whitened
     draws ``(r, m, points)``.
     """
     scale, one_sided = factor.diagonal(dim1=-2, dim2=-1), bool((upper - lower > 1e90).all())
     lower, upper, factor = lower / scale, upper / scale, factor / scale[..., None]
-    tilt = _minimax_tilt(lower, upper, factor, one_sided)[..., None]
-    lower, upper = lower[..., None] - tilt, upper[..., None] - tilt
-    size = lower.shape[1]
+    tilt, size, num_points = (
+        _minimax_tilt(lower, upper, factor, one_sided),
+        lower.shape[1],
+        len(root),
+    )
+    lower, upper = (lower - tilt)[..., None], (upper - tilt)[..., None]
     uniforms = _sobol(size, num_points).to(lower.device)
     log_weights = -torch.full_like(uniforms[0], num_points).log()
     draws = lower.new_zeros(len(lower), 0, num_points)
@@ -189,11 +233,11 @@ def _importance_sample(
         stop = min(start + _BLOCK, size)
         shifts, block = factor[:, start:stop, :start] @ draws, []
         for k in range(start, stop):
-            low, high = lower[:, k] - shifts[:, 0], upper[:, k] - shifts[:, 0]
-            interval = StandardInterval(low, high, one_sided)
-            draw = tilt[:, k] + interval.quantile(uniforms[k])
+            low, high = ((-shifts[:, 0]).addcmul(bound[:, k], root) for bound in (lower, upper))
+            interval, centre = StandardInterval(low, high, one_sided), tilt[:, k, None] * root
+            draw = centre + interval.quantile(uniforms[k])
             mass = interval.log_tail_mass() if one_sided else log_mass(low, high)
-            log_weights = (log_weights + mass).addcmul(tilt[:, k], tilt[:, k] / 2 - draw)
+            log_weights = (log_weights + mass).addcmul(centre, centre / 2 - draw)
             shifts = shifts[:, 1:].addcmul(factor[:, k + 1 : stop, k, None], draw[:, None])
             block.append(draw)
         draws = torch.cat([draws, torch.stack(block, 1)], 1)

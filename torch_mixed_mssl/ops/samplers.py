@@ -15,6 +15,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from . import student
 from .normal import StandardInterval
 
 
@@ -22,10 +23,19 @@ class Target(NamedTuple):
     """A batch of truncated normals."""
 
     precision: Tensor  # (K, m, m), with a unit diagonal
-    lower: Tensor  # (K, m, n)
-    upper: Tensor  # (K, m, n)
+    lower: Tensor  # (K, m, n); for Gibbs also (K, m, chains, n)
+    upper: Tensor
     one_sided: Sequence[bool]  # per coordinate: no row has two finite bounds
     runs: Sequence[int] = ()  # from :func:`split_runs`; by default, a coordinate at a time
+
+
+class Tails(NamedTuple):
+    """Makes the target a Student's t: a row's precision is multiplied by a weight, drawn too."""
+
+    df: float  # of the weight, given a whole row
+    distance: (
+        Tensor  # (K, 1, n): the prior's df, plus the squared distance of the row's other values
+    )
 
 
 class Transition(NamedTuple):
@@ -49,6 +59,7 @@ class ScoreMoments(NamedTuple):
     product: Tensor  # (K, m, n): E[s * x]
     cross: Tensor  # (K, m, m): the weighted sum over rows of E[s x']
     noise: Tensor  # (K, m): the weighted sum over rows of the variance of ``score``
+    weight: Tensor | None  # (K, 1, n): the mean of the rows' weights, which weigh all the above
 
 
 def estimate_moments(
@@ -58,6 +69,7 @@ def estimate_moments(
     weights: Tensor,
     num_moves: int,
     generator: torch.Generator,
+    tails: Tails | None = None,
 ) -> tuple[ScoreMoments, Tensor]:
     """Average over ``num_moves`` moves, in constant memory; also return the moved chains.
 
@@ -65,14 +77,19 @@ def estimate_moments(
     """
     totals: list[Tensor] = []
     for _ in range(num_moves):
-        move = kernel(chains, target, generator)
+        root, scaled = None, target
+        if tails is not None:
+            chains, scaled, root = _draw_weights(chains, target, tails, generator)
+        move = kernel(chains, scaled, generator)
         chains = move.chains
         weighted = (move.score * weights[:, None, None]).flatten(2)
         cross = (weighted @ chains.flatten(2).mT).tril(-1)
         cross += (weighted @ move.before.flatten(2).mT).triu(1)
         terms = [move.score, move.variance, move.product, cross]
+        if root is not None:
+            chains, terms = chains / root, [move.score * root, *terms[1:], root.square().sum(2)]
         totals = [total.add_(term) for total, term in zip(totals, terms, strict=False)] or terms
-    score, variance, product, cross = totals
+    score, variance, product, cross, *weight = totals
     num_chains = chains.shape[2]
     num_draws = num_moves * num_chains
     product /= num_draws
@@ -81,7 +98,21 @@ def estimate_moments(
     mean = pairs.mean(2, keepdim=True)
     error = (pairs - mean).square().mean(2) / max(num_chains // 2 - 1, 1)
     noise = (error * weights[:, None]).sum(-1)
-    return ScoreMoments(mean[:, :, 0], variance / num_draws, product, cross, noise), chains
+    moments = mean[:, :, 0], variance / num_draws, product, cross, noise
+    return ScoreMoments(*moments, weight[0] / num_draws if weight else None), chains
+
+
+def _draw_weights(
+    chains: Tensor, target: Target, tails: Tails, generator: torch.Generator
+) -> tuple[Tensor, Target, Tensor]:
+    """The chains and their boxes times the roots ``(K, 1, chains, n)`` of new weights."""
+    distance = ((target.precision @ chains.flatten(2)).view_as(chains) * chains).sum(1, True)
+    score = torch.special.ndtri(_rand(chains, generator, *chains.shape[2:]).clamp(min=1e-7))
+    weight = student.rough_weights(score, tails.df) * tails.df
+    root = (weight / (tails.distance[:, :, None] + distance)).sqrt()
+    chains, root = chains * root, root.roll(1, 2)  # as a sweep rolls the chains
+    lower, upper = (bound[:, :, None] * root for bound in (target.lower, target.upper))
+    return chains, target._replace(lower=lower, upper=upper), root
 
 
 def gibbs(chains: Tensor, target: Target, generator: torch.Generator) -> Transition:
@@ -99,8 +130,7 @@ def gibbs(chains: Tensor, target: Target, generator: torch.Generator) -> Transit
     flat, moments, start = chains.flatten(2), [], 0
     parts = (
         _coupling(target.precision),
-        target.lower[:, :, None],
-        target.upper[:, :, None],
+        *(x if x.dim() == 4 else x[:, :, None] for x in (target.lower, target.upper)),
         chains,
     )
     for uniform, rows, lower, upper, moving in zip(

@@ -68,6 +68,7 @@ def edges_table(record: Record, include_zeros: bool) -> pd.DataFrame:
 
 def sure_screening(record: Record, constant: float) -> np.ndarray:
     """The mask ``(q, p)`` of the coefficients above the paper's threshold."""
+    assert record.penalties is not None
     unit = record.penalties.outcome_scale / record.scaling.z_scale
     p = len(record.sites["B"])
     threshold = constant * np.sqrt(np.log(max(p, 1)) / record.num_rows) / max(p, 1)

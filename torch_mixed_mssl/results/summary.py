@@ -64,8 +64,8 @@ def _notes(record: Record) -> list[str]:
         "slab_probability is taken at the mode, and is no inclusion probability. For those, use\n"
         "selection='posterior'."
         if record.posterior is None
-        else "Estimates are posterior means, with 95% intervals. What is listed is more likely than\n"
-        "not; selected(fdr=) and credible_sets() give other choices.",
+        else "Estimates are posterior means, with 95% intervals. What is listed is likelier\n"
+        "than not; selected(fdr=) and credible_sets() give other choices.",
     ]
     if shares := [record.outcomes.names[k] for k in record.shares]:
         notes.append(

@@ -115,7 +115,7 @@ def draw_latent(
     slopes = (diagonal[..., 0].diag_embed() - chains.precision).div(diagonal).to(dtype)
     deviations = diagonal.rsqrt().to(dtype)
     excess = None if copies.is_exact else torch.zeros_like(residual)
-    scales = _draw_scales(getattr(problem.observations, "df", None), chains, residual, generator)
+    scales = _draw_scales(problem.observations.df, chains, residual, generator)
     widths = None if scales is None else scales[:, 0].rsqrt()
 
     for k, index in copies.open.items():

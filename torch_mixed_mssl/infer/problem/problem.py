@@ -43,6 +43,7 @@ class Observations:
     kinds: list[int]  # equal for outcomes that are seen alike: by points, by bins or by neither
     unit_variance: Tensor | None  # (q,) mask; None if every variance is free
     knots: Knots | None
+    df: float | None = None  # of Student-t residuals
 
     @classmethod
     def of(
@@ -52,6 +53,7 @@ class Observations:
         unit_variance: Tensor | None,
         knots: Knots | None,
         design: Design,
+        df: float | None,
     ) -> "Observations":
         """From bounds ``(q, n)``. All ranks divide the outcomes alike."""
         lower, upper, dtype = lower.contiguous(), upper.contiguous(), design.weights.dtype
@@ -65,7 +67,7 @@ class Observations:
         return cls(
             *(lower, upper, is_point.to(dtype), lower.where(is_point, 0).to(dtype)),
             *(latent, (kinds[latent] == 0).tolist(), bounded, not kinds[bounded].any()),
-            *(kinds.tolist(), unit_variance, knots),
+            *(kinds.tolist(), unit_variance, knots, df),
         )
 
     def point_residuals(self, mean: Tensor, scale: Tensor | None = None) -> Tensor:

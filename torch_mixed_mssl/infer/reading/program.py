@@ -48,7 +48,12 @@ class Program:
         self.problem = Problem(
             design,
             Observations.of(
-                reading.lower, reading.upper, reading.unit_variance, reading.knots, design
+                reading.lower,
+                reading.upper,
+                reading.unit_variance,
+                reading.knots,
+                design,
+                reading.df,
             ),
             reading.coefficient_prior,
             reading.precision_prior,

@@ -45,7 +45,7 @@ class Reading:
         self._regression = regression = contents(self._sites[self._observed])[0]
         self._read = {self._observed}
         self.X = regression.design.detach()
-        self.links = regression.links
+        self.links, self.df = regression.links, regression.df
         (n, p), latent = self.X.shape, sum(not isinstance(x, Continuous) for x in self.links)
         require_memory(
             n, p, len(self.links), latent, self.X.dtype, self.X.device, sparse.num_stored(self.X)
@@ -296,6 +296,8 @@ class Reading:
     def _read_effects(self, offset: Tensor) -> EffectSites | None:
         if not effect_names(self._sites, self._depends):
             return None
+        if self.df is not None:
+            raise refuse(self._observed, "heavy tails (df) cannot be combined with random effects")
         seen = (self.lower.isfinite() | self.upper.isfinite()).any(0)
         claim = partial(self._claim, what="covariance of Gaussian effects")
         return EffectSites(self._sites, self._depends, claim, offset, self.row_weights * seen)

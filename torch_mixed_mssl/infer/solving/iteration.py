@@ -56,8 +56,8 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
         )
         state, errors = state._replace(theta=theta), [*errors, error, theta_error]
         if problem.diagonal_rate is not None:
-            response = (factored.covariance @ step.information).to(residual.dtype)
-            residual = residual.baddbmm(response, step.move, alpha=-1)
+            response = factored.covariance @ step.information / expectations.row_weight**0.5
+            residual = residual.baddbmm(response.to(residual), step.move, alpha=-1)
 
     if integral is not None:
         state, error = integral.finish(state)

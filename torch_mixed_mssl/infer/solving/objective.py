@@ -29,14 +29,15 @@ def row_log_likelihood(problem: Problem, state: State, num_points: int = 64) -> 
 def _log_box(
     problem: Problem, state: State, lower: Tensor, upper: Tensor, mean: Tensor, num_points: int
 ) -> Tensor:
-    if len(problem.observations.latent) == 0:
+    df = problem.observations.df
+    if len(problem.observations.latent) == 0 and df is None:
         factor = torch.linalg.cholesky(state.precision)
         constant = (factor.diagonal(0, 1, 2).log() - LOG_SQRT_2PI).sum(1, keepdim=True)
         return constant - (factor.mT @ (lower - mean)).square().sum(1) / 2
     members = zip(lower.expand_as(mean), upper.expand_as(mean), mean, state.precision, strict=True)
     return torch.stack(
         [
-            box.log_likelihood(low.mT, high.mT, loc.mT, linalg.invert(precision), num_points)
+            box.log_likelihood(low.mT, high.mT, loc.mT, linalg.invert(precision), num_points, df)
             for low, high, loc, precision in members
         ]
     )

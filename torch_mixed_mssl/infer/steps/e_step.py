@@ -22,6 +22,8 @@ class Expectations(NamedTuple):
     inertia: Tensor  # (K, q, 1): about how many sweeps a chain needs to forget; 1 if exact
     least_damping: Tensor  # (K, q, 1): until slow chains catch up, the score reacts as EM expects
     chains: Chains | None
+    # Under heavy tails, residuals are times the root of their row's weight, and this is its mean.
+    row_weight: Tensor | float = 1.0
 
 
 def e_step(
@@ -31,7 +33,8 @@ def e_step(
 
     ``stretch`` ``(K, q, n)`` widens the residuals, which are then counted in units of it.
     """
-    if problem.independent:
+    df, root = problem.observations.df, None
+    if problem.independent and df is None:
         return _independent(problem, state, sampling.rough, stretch)
     design, observations = problem.design, problem.observations
     mean, precision, latent = state.mean(problem), state.precision, observations.latent
@@ -40,6 +43,9 @@ def e_step(
     share, widening, chains = torch.ones_like(mean, dtype=torch.float32), None, None
     totals, num_moves = precision.new_zeros(batch, q, q + 2), 1  # covariance, noise and inertia
 
+    if df is not None and len(latent) == 0:
+        root = ((df + q) / (df + _distance(residual, precision))).sqrt()
+        residual = residual * root
     if len(latent):
         rows = precision[:, latent]
         scale = rows[:, :, latent].diagonal(0, 1, 2).sqrt()[..., None]
@@ -53,15 +59,23 @@ def e_step(
         target = samplers.Target(standardized, lower, upper, observations.one_sided)
         # Independent coordinates have closed forms. Once chains run they stay, so that the E
         # step does not switch back and forth as an edge comes and goes.
-        if state.chains is None and (len(latent) == 1 or not standardized.tril(-1).any()):
+        is_simple = state.chains is None and df is None
+        if is_simple and (len(latent) == 1 or not standardized.tril(-1).any()):
             score, variance = _moments(lower, upper, all(target.one_sided), sampling.rough)
             expected, product = score, variance.addcmul(score, score)
             spread = (variance.to(dtype) @ design.weights.mT)[..., 0].diag_embed()
         else:
+            tails = None
+            if df is not None:
+                given = residual.index_copy(1, latent, shift.expand_as(centre))
+                tails = samplers.Tails(df + q, df + _distance(given, precision).float())
             moments, expected, spread, inertia, num_moves, chains = sample_moments(
-                target, inverse, state.chains, centre, unit, design.weights, sampling
+                target, inverse, state.chains, centre, unit, design.weights, sampling, tails
             )
             score, variance, product = moments[:3]
+            if moments.weight is not None:
+                root = moments.weight.sqrt().to(dtype)
+                residual, shift = residual * root, shift * root
             totals[:, latent, -2:] = torch.cat([moments.noise[..., None], inertia], -1)
         totals[:, latent[:, None], latent] = spread / (scale * scale.mT)
         residual.index_copy_(1, latent, shift.addcdiv(expected, unit))
@@ -74,7 +88,7 @@ def e_step(
     inertia = (inertia / shards.size).clamp(min=1)
     return Expectations(
         residual,
-        torch.bmm(precision.to(dtype), residual),
+        torch.bmm(precision.to(dtype), residual if root is None else residual * root),
         share,
         covariance / design.total,
         widening,
@@ -82,6 +96,7 @@ def e_step(
         inertia,
         1 - HARMLESS_INERTIA * num_moves / inertia,
         chains,
+        1.0 if root is None else (design.sum(root.square()) / design.total).clamp(min=1),
     )
 
 
@@ -118,8 +133,18 @@ def _independent(
 
 def independent_moments(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
     """Mean and observed share ``(K, q, n)`` of each latent residual, for a diagonal precision."""
-    expectations = _independent(problem, state, rough=True)
+    observations, stretch = problem.observations, None
+    if (df := observations.df) is not None:  # roughly, with the weights that the points suggest
+        residual = observations.point_residuals(state.mean(problem))
+        weight = (df + observations.is_point.sum(0)) / (df + _distance(residual, state.precision))
+        stretch = weight.rsqrt()
+    expectations = _independent(problem, state, True, stretch)
     return expectations.residual, expectations.observed_share.to(expectations.residual.dtype)
+
+
+def _distance(residual: Tensor, precision: Tensor) -> Tensor:
+    """Each row's squared Mahalanobis distance, ``(K, 1, n)``."""
+    return (residual * (precision.to(residual) @ residual)).sum(1, keepdim=True).clamp(min=0)
 
 
 def _bounds(problem: Problem, state: State, mean: Tensor, stretch: Tensor | None) -> list[Tensor]:

@@ -45,7 +45,7 @@ def mean_step(
     observed = (precision.diagonal(0, 1, 2)[..., None] - lost).clamp(min=0)
     damping = damping.maximum(expectations.least_damping).clamp(min=MIN_DAMPING)
     for _ in range(MAX_ATTEMPTS):
-        information = discount(precision, missing, damping)
+        information = discount(precision, missing, damping) * expectations.row_weight
         updated, score, error = state, expectations.score, torch.zeros_like(tolerance)
         if problem.further is not None:
             updated, error = gradient_step(problem, problem.further, state, score, information)

@@ -55,12 +55,15 @@ def sample_moments(
     unit: Tensor,
     weights: Tensor,
     sampling: Sampling,
+    tails: samplers.Tails | None = None,
 ) -> Sampled:
     """Move the chains towards ``target``, whose coordinates are ``(latent - centre) * unit``.
 
     ``covariance`` is the inverse of its precision. The work is in float32, whose rounding is far
     below the Monte Carlo error.
     """
+    if tails is not None and sampling.kernel is not samplers.gibbs:
+        raise ValueError("heavy tails (df) need sampler='gibbs'")
     inertia = covariance.diagonal(0, 1, 2)[..., None]
     slowest = inertia.max()
     slowest = slowest if sampling.inertia is None else slowest.maximum(sampling.inertia.max())
@@ -86,7 +89,7 @@ def sample_moments(
     needed = math.ceil(min(2 * memory / sampling.num_chains, MAX_MOVES))
     num_moves = max(sampling.num_moves, needed)
     moments, draws = samplers.estimate_moments(
-        sampling.kernel, draws, target, weights[:, 0], num_moves, sampling.generator()
+        sampling.kernel, draws, target, weights[:, 0], num_moves, sampling.generator(), tails
     )
     mean, spread = _latent_moments(moments, draws, covariance, weights)
     return Sampled(moments, mean, spread, inertia, num_moves, Chains(draws, centre, unit))
@@ -113,11 +116,12 @@ def _latent_moments(
     covariance would magnify. So means stay near the chains, and variances are not negative.
     """
     mean = torch.bmm(covariance.to(chains.dtype), moments.score)
+    mean = mean if moments.weight is None else mean * moments.weight.rsqrt()
     spread = covariance @ moments.cross.double() - (mean * weights) @ mean.mT
     spread, own = (spread + spread.mT) / 2, (moments.variance @ weights.mT)[..., 0].diag_embed()
     slack = (0.01 * weights.sum(-1) * covariance.diagonal(0, 1, 2)).diag_embed()
     valid = torch.linalg.cholesky_ex(spread + slack).info == 0
-    drawn = chains.mean(2)
+    drawn = chains.mean(2) if moments.weight is None else mean  # a t's draws are no anchor
     reach = MAX_CORRECTION * covariance.diagonal(0, 1, 2).sqrt()[..., None].to(chains.dtype)
     mean = drawn + (mean - drawn).clamp(-reach, reach)
     return mean, spread.where(valid[:, None, None], own)

@@ -70,7 +70,7 @@ def search_edges(
 
 def _held_out_log_likelihood(search: Search, state: State) -> float:
     """The mean over the rows that the members of ``state`` hold out."""
-    folds, (lower, upper, doubt) = search.folds, search.held_out_residuals(state)
+    folds, (lower, upper, doubt, df) = search.folds, search.held_out_residuals(state)
     terms = torch.empty_like(folds.held_weights)
     for member, covariance in enumerate(linalg.invert(state.precision[1:]), 1):
         own = folds.members == member
@@ -84,6 +84,11 @@ def _held_out_log_likelihood(search: Search, state: State) -> float:
                 1 + (doubt[:, own].mT - doubt[:, own].mean(1)) / covariance.diagonal()
             ).sqrt()
         terms[own] = box.log_likelihood(
-            low / stretch, high / stretch, torch.zeros_like(low), covariance, NUM_POINTS
+            low / stretch,
+            high / stretch,
+            torch.zeros_like(low),
+            covariance,
+            NUM_POINTS,
+            df,
         ) - (stretch.log() * (low == high)).sum(1)
     return float(folds.shards.sum(terms @ folds.held_weights)) / folds.num_held

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...ops.normal import log_score
+from ...ops.normal import StandardInterval
+from ...ops.student import log_score
 from ..effects import Cavity
 from ..problem import Design, Problem, Shards, State
 from .constants import ENOUGH_ROWS, NUM_FOLDS
@@ -94,6 +95,7 @@ class Residuals(NamedTuple):
     lower: Tensor
     upper: Tensor
     doubt: Tensor | None  # the variance that unknown Gaussian effects add
+    df: float | None
 
     @classmethod
     def of(cls, problem: Problem, state: State, folds: Folds) -> "Residuals":
@@ -103,14 +105,21 @@ class Residuals(NamedTuple):
             state = Cavity.of(problem, state).leave_out(state, problem.design.weights.clamp(max=1))
         bounds = problem.observations.bounds(state.gaps, torch.float64)
         lower, upper, mean = map(folds.held_out, (*bounds, state.mean(problem)))
-        return cls(lower - mean, upper - mean, doubt)
+        return cls(lower - mean, upper - mean, doubt, problem.observations.df)
 
     def spread(self, noise: Tensor) -> Tensor:
         """Their standard deviations, if that of the ``noise`` is given."""
         return noise if self.doubt is None else (noise.square() + self.doubt).sqrt()
 
     def log_score(self, noise: Tensor) -> Tensor:
-        return log_score(self.lower, self.upper, self.spread(noise))
+        return log_score(self.lower, self.upper, self.spread(noise), self.df)
+
+    def squares(self, noise: Tensor) -> Tensor:
+        """Their expected squares in standard deviations; under heavy tails, times their weights."""
+        spread = self.spread(noise)
+        mean, variance = StandardInterval(self.lower / spread, self.upper / spread).moments()
+        square = variance.addcmul(mean, mean)
+        return square if self.df is None else square * (self.df + 1) / (self.df + square)
 
 
 def read_splits(cv: Any, design: Design, seed: int) -> list[Split]:

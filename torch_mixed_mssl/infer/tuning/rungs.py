@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...ops.normal import StandardInterval
 from ..problem import Problem, State, first, repeat
 from ..solving import Options, solve
 from ..steps import independent_moments
@@ -219,14 +218,13 @@ class Search:
 
     def _noise(self, residuals: Residuals, scale: Tensor) -> Tensor:
         """The multiple of ``scale`` that fits the held-out residuals, by EM steps."""
-        (lower, upper, _), free = residuals, self.has_free_scale
+        free, bounded = self.has_free_scale, self.problem.observations.bounded
         if not free.any():
             return scale
-        seen, bounded = lower.isfinite() | upper.isfinite(), self.problem.observations.bounded
-        for _ in range(3 if free[bounded].any() else 1):
-            by_row = residuals.spread(self._by_row(scale))
-            mean, variance = StandardInterval(lower / by_row, upper / by_row).moments()
-            ratio = self.folds.total(variance.addcmul(mean, mean) * seen) / self.folds.total(seen)
+        seen = residuals.lower.isfinite() | residuals.upper.isfinite()
+        for _ in range(12 if residuals.df else 3 if free[bounded].any() else 1):
+            squares = residuals.squares(self._by_row(scale))
+            ratio = self.folds.total(squares * seen) / self.folds.total(seen)
             growth = ratio.nan_to_num(1.0).sqrt()[:, None].maximum(self.least_noise / scale[0])
             scale = scale * growth.where(free, 1)
         return scale
