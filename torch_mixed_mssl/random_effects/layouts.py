@@ -1,0 +1,203 @@
+"""Where a term's effects lie, as learned in ``fit``. These fields are part of the saved format."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..distributions import Basis
+from ..tables import Label, Table, listing, warn
+from .columns import read_labels, read_numbers
+
+_EARTH_RADIUS = 6371.0  # kilometres
+
+
+class Loadings(NamedTuple):
+    """Some rows' effects: ``basis @ U``, plus a part of which the training rows say nothing."""
+
+    basis: Basis
+    novel: Tensor  # (n,): that part's factor on a draw from the prior
+    unit: Tensor  # (n,): equal in the rows that share that draw
+    is_known: Tensor  # (n,): whether the level had training rows
+
+    def like(self, other: Tensor) -> "Loadings":
+        indices = (x.to(other.device) for x in (self.unit, self.is_known))
+        return Loadings(self.basis.like(other), self.novel.to(other), *indices)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The shifts of groups, or their slopes on the column ``slope``, standardised."""
+
+    name: str
+    column: str
+    labels: list[Label]
+    slope: str | None = None
+    center: float = 0.0
+    scale: float = 1.0
+    fill: float | None = None
+
+    @property
+    def size(self) -> float:
+        """The term's variance over the training rows, if its effects have variance 1."""
+        return 1.0
+
+    def loadings(self, table: Table) -> Loadings:
+        codes, labels = read_labels(table, self.column)
+        index = torch.from_numpy(_positions(labels, self.labels, self.column)[codes])
+        factor, is_known = torch.ones(len(index), dtype=torch.float64), index >= 0
+        if self.slope is not None:
+            factor *= torch.tensor((read_numbers(table, self.slope, self.fill) - self.center) / self.scale)
+        multiplier = None if self.slope is None and is_known.all() else factor * is_known
+        basis = Basis.groups(index.clamp(min=0), len(self.labels), multiplier)
+        return Loadings(basis, factor * ~is_known, torch.from_numpy(codes), is_known)
+
+    def at_levels(self, effects: np.ndarray) -> tuple[pd.Index, np.ndarray]:
+        """The levels, and ``effects`` ``(r, q)`` as ``(levels, q)``."""
+        return pd.Index(self.labels, name=self.column), effects / self.scale
+
+    def rotated(self, rotation: np.ndarray) -> Self:
+        """For effects that are the old ones times ``rotation.T``."""
+        raise TypeError("the effects of groups are never rotated")
+
+
+@dataclass(frozen=True)
+class Places:
+    """A Gaussian process, as a regression on its values at ``knots``.
+
+    Attributes:
+        places: ``(levels, d)``, the distinct coordinates of the training rows.
+        knots: ``(m, d)``, some of those.
+        projection: ``(m, r)``, from a place's correlations with the knots to its row of the basis.
+        missed: The share of the variance that the basis misses in a typical training row. The
+            residuals have taken it up.
+        size: As in :class:`Levels`, less what all rows have in common.
+    """
+
+    name: str
+    columns: list[str]
+    lonlat: bool
+    places: np.ndarray
+    knots: np.ndarray
+    range: float
+    projection: np.ndarray
+    missed: float = 0.0
+    size: float = 1.0
+
+    def loadings(self, table: Table) -> Loadings:
+        places, index = distinct_rows(read_places(table, self.columns, self.lonlat))
+        features, index = self.features(places), torch.from_numpy(index)
+        novel = (1 - self.missed - features.square().sum(1)).clamp(min=0).sqrt()[index]
+        basis = Basis.dense(features, None if len(places) == len(index) else index)
+        return Loadings(basis, novel, index, torch.ones_like(index, dtype=torch.bool))
+
+    def features(self, places: np.ndarray) -> Tensor:
+        """``(levels, d) -> (levels, r)``."""
+        correlation = distances(places, self.knots, self.lonlat).div_(-self.range).exp_()
+        return correlation @ torch.tensor(self.projection)
+
+    def at_levels(self, effects: np.ndarray) -> tuple[pd.Index, np.ndarray]:
+        index = pd.DataFrame(self.places, columns=self.columns).set_index(self.columns).index
+        return index, self.features(self.places).numpy() @ effects
+
+    def rotated(self, rotation: np.ndarray) -> Self:
+        return dataclasses.replace(self, projection=self.projection @ rotation)
+
+
+@dataclass(frozen=True)
+class Relatives:
+    """Individuals, as a regression on those that have training rows.
+
+    Attributes:
+        features: ``(levels, r)``, each one's row of the basis.
+        novel: ``(levels,)``, the standard deviation that this leaves.
+        unit: The relationship of a typical training row with itself, which is scaled to 1 here.
+    """
+
+    name: str
+    column: str
+    labels: list[Label]
+    features: np.ndarray
+    novel: np.ndarray
+    unit: float
+
+    @property
+    def size(self) -> float:
+        return 1.0
+
+    def loadings(self, table: Table) -> Loadings:
+        codes, labels = read_labels(table, self.column)
+        rows = find_individuals(labels, self.labels, self.column)
+        index, novel = torch.from_numpy(codes), torch.from_numpy(self.novel[rows][codes])
+        return Loadings(Basis.dense(torch.from_numpy(self.features[rows]), index), novel, index, novel == 0)
+
+    def at_levels(self, effects: np.ndarray) -> tuple[pd.Index, np.ndarray]:
+        return pd.Index(self.labels, name=self.column), self.features @ effects
+
+    def rotated(self, rotation: np.ndarray) -> Self:
+        return dataclasses.replace(self, features=self.features @ rotation)
+
+
+Layout = Levels | Places | Relatives
+
+
+def read_places(table: Table, columns: list[str], lonlat: bool) -> np.ndarray:
+    """``(n, d)``."""
+    places = np.stack([read_numbers(table, name) for name in columns], 1)
+    limits = (("longitude", 360), ("latitude", 90)) if lonlat else ()
+    for name, values, (kind, limit) in zip(columns, places.T, limits, strict=False):
+        if (beyond := values[np.abs(values) > limit]).size:
+            raise ValueError(
+                f"column {name!r} of X holds {beyond[0]:g}, which is no {kind} in degrees; "
+                "lonlat=True takes the longitude first"
+            )
+    return places
+
+
+def distinct_rows(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows in the order of their first appearance, and each row's index among them."""
+    _, first, index = np.unique(values, axis=0, return_index=True, return_inverse=True)
+    order = first.argsort()
+    return values[first[order]], order.argsort()[index.reshape(-1)]
+
+
+def cartesian(places: np.ndarray, lonlat: bool) -> np.ndarray:
+    """On the sphere, distances are chords: nearly arcs, and valid for any kernel."""
+    if not lonlat:
+        return places
+    east, north = np.radians(places).T
+    axes = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    return _EARTH_RADIUS * np.stack(axes, 1)
+
+
+def distances(places: np.ndarray, others: np.ndarray, lonlat: bool) -> Tensor:
+    """``(a, d), (b, d) -> (a, b)``."""
+    ends = (torch.tensor(cartesian(x, lonlat)) for x in (places, others))
+    return torch.cdist(*ends, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def find_individuals(labels: list[Label], known: list[Label], column: str) -> np.ndarray:
+    """The labels' positions in a relationship matrix."""
+    rows = pd.Index(known, dtype=object).get_indexer(pd.Index(labels, dtype=object))
+    if absent := [label for label, row in zip(labels, rows, strict=True) if row < 0]:
+        raise ValueError(
+            f"column {column!r} of X holds {listing(absent, 10)}, which its relationship matrix "
+            f"lacks; that has labels such as {known[0]!r}"
+        )
+    return rows
+
+
+def _positions(labels: list[Label], known: list[Label], column: str) -> np.ndarray:
+    """The labels' positions among those ``known``, and -1 for a new one."""
+    places = pd.Index(known, dtype=object).get_indexer(pd.Index(labels, dtype=object))
+    if (places < 0).any():
+        spellings = {str(label).strip().casefold(): label for label in known}
+        for label in (label for label, place in zip(labels, places, strict=True) if place < 0):
+            if (twin := spellings.get(str(label).strip().casefold())) is not None:
+                warn(f"column {column!r} of X holds {label!r}, which is taken as a new level, not as {twin!r}")
+                break
+    return places

@@ -1,0 +1,54 @@
+"""Learn each spatial term's range, by the marginal likelihood of a quick fit."""
+
+import math
+from collections.abc import Sequence
+
+from scipy.optimize import minimize_scalar
+from torch import Tensor
+
+from ..infer import uncertainty
+from ..model import MixedOutcomeModel
+from ..tables import Table, Tensors
+from .layouts import Places, distances
+from .learning import with_range
+from .schema import TermSchema
+
+# Of the range's log. The variance makes up for an error of this size, and predictions hardly move.
+_PRECISION = 0.3
+
+
+def learn_ranges(
+    schema: TermSchema, table: Table, data: Tensors, unpenalized: Sequence[int], seed: int
+) -> TermSchema:
+    """``schema`` with its free ranges fitted, one after another, to the rows of ``data``."""
+    table, (_, p) = schema.match(table), data.X.shape
+    # This spike keeps most noise out, and lets in the effects that could pass for a spatial one.
+    spike = 2 + math.sqrt(2 * math.log(1 + p) * float(data.weights.sum()))
+    rates = {"lambda0": spike, "lambda1": 1, "xi0": 2, "xi1": 1}
+    model = MixedOutcomeModel(data.links, **rates, diagonal=True, unpenalized=unpenalized)
+    for layout in schema.layouts:
+        if isinstance(layout, Places) and layout.name in schema.free_ranges:
+            others = {"bases": schema.bases(table, data.weights)}
+            schema = schema.with_layout(_best(layout, table, model, data.arguments | others, seed))
+    return schema
+
+
+def _best(
+    layout: Places, table: Table, model: MixedOutcomeModel, arguments: dict, seed: int
+) -> Places:
+    weights = arguments["weights"]
+    counts, start = weights.double().cpu().numpy(), dict[str, Tensor]()
+
+    def loss(log_range: float) -> float:
+        trial = with_range(layout, math.exp(log_range), table, counts)
+        bases = arguments["bases"] | {layout.name: trial.loadings(table).basis.like(weights)}
+        evidence, values = uncertainty.log_evidence(model, arguments | {"bases": bases}, start, seed)
+        del values[f"effects_{layout.name}"]  # those belong to this basis
+        start.update(values)
+        return -evidence
+
+    # From below the gap between knots, where the effect is noise, to where it is a trend.
+    gaps = distances(layout.knots, layout.knots, layout.lonlat)
+    bounds = math.log(gaps.topk(2, largest=False).values[:, 1].median() / 2), math.log(gaps.max())
+    found = minimize_scalar(loss, bounds=bounds, method="bounded", options={"xatol": _PRECISION})
+    return with_range(layout, math.exp(found.x), table, counts)

@@ -1,0 +1,57 @@
+"""The terms that a user asks for. They only hold their arguments, which ``fit`` checks."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+
+import pandas as pd
+
+Column = str | int
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A shift for each level of a column, and for each outcome. Several may be nested or crossed.
+
+    Args:
+        column: The name or position in ``X`` of the labels. It is not a covariate.
+        slopes: Numeric covariates whose slopes vary by level, each as a term ``"column:slope"``.
+            They stay covariates. The shift is then the one at their means, and independent of them.
+    """
+
+    column: Column
+    slopes: Sequence[Column] = ()
+
+
+@dataclass(frozen=True)
+class Spatial:
+    """An effect whose correlation between two places is ``exp(-distance / range)``.
+
+    Args:
+        columns: The names or positions in ``X`` of the coordinates, all in one unit; for time,
+            just one, which may hold dates. They are not covariates.
+        lonlat: The two columns are longitude and latitude in degrees, and distances kilometres.
+        range: In the units of distance, which are days for dates. By default it is learned.
+        num_knots: The effect is exact at this many places, spread evenly, and interpolated between.
+        name: The term's name in results; by default the columns' names, joined by ``"+"``.
+    """
+
+    columns: Column | Sequence[Column]
+    _: KW_ONLY
+    lonlat: bool = False
+    range: float | None = None
+    num_knots: int = 250
+    name: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Related:
+    """An effect for each individual, whose covariance between two follows their relationship.
+
+    Args:
+        column: The name or position in ``X`` of the individuals' labels. It is not a covariate.
+        relationship: A symmetric, positive semi-definite frame, with those labels as its index and
+            as its columns. Individuals without training rows are predicted from their relatives.
+    """
+
+    column: Column
+    relationship: pd.DataFrame = field(repr=False)
