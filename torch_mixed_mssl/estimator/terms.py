@@ -1,0 +1,62 @@
+"""How ``random_effects`` enters a fit, and the warning for when it should have."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..random_effects import TermSchema, learn_ranges
+from ..results import Predictor, checks
+from ..tables import Dataset, Rows, WeightKind, listing, warn
+
+# Clustering is worth a warning if it is beyond doubt, and widens some standard error by a tenth.
+_SIGNIFICANCE, _DESIGN_EFFECT = 1e-3, 1.2
+
+
+def standardize_with_terms(
+    params: dict[str, Any], rows: Rows, kind: WeightKind, standardize: Callable[[Rows, Any], Dataset]
+) -> tuple[Dataset, TermSchema | None]:
+    """``standardize`` the rows and ``unpenalized``, less the terms' columns; then add the bases."""
+    terms = params["random_effects"]
+    if terms is None or (isinstance(terms, list | tuple) and not terms):
+        return standardize(rows, params["unpenalized"]), None
+    used, _ = rows.informative(kind)
+    schema = TermSchema.learn(terms, used.X, used.weights, params["impute"])
+    exempt = schema.covariate_names(params["unpenalized"], "unpenalized")
+    dataset = standardize(dataclasses.replace(rows, X=schema.covariates(rows.X)), exempt)
+    data = dataset.tensors
+    schema = learn_ranges(schema, used.X, data, dataset.unpenalized)
+    data = dataclasses.replace(data, bases=schema.bases(used.X, data.weights))
+    return dataclasses.replace(dataset, tensors=data), schema
+
+
+def warn_if_clustered(predictor: Predictor, rows: Rows) -> None:
+    """Point to ``Groups`` if the training residuals differ between the ``groups`` of the folds."""
+    record = predictor.record
+    rows, _ = rows.informative(record.weight_kind)
+    if rows.groups is None:
+        return
+    residuals = checks.quantile_residuals(predictor, rows, record.seed).T
+    level = _SIGNIFICANCE / len(residuals)
+    flags = [_clusters(column, rows.groups, level) for column in residuals]
+    if names := [name for name, flag in zip(record.outcomes.names, flags, strict=True) if flag]:
+        warn(
+            f"the residuals of outcomes {listing(names)} cluster by groups, so effects may be "
+            "false. groups= only keeps rows together in folds; to model them, put the labels in X "
+            "and pass random_effects=[Groups(column)]."
+        )
+
+
+def _clusters(residuals: np.ndarray, groups: np.ndarray, level: float) -> bool:
+    """By the F test of a one-way analysis of variance, whose statistic is the design effect."""
+    seen = np.isfinite(residuals)
+    values, codes = residuals[seen], np.unique(groups[seen], return_inverse=True)[1]
+    sizes = np.bincount(codes)
+    between, within = len(sizes) - 1, len(values) - len(sizes)
+    if min(between, within) < 1:
+        return False
+    means = (np.bincount(codes, values) / sizes)[codes]
+    bar = max(stats.f.isf(level, between, within), _DESIGN_EFFECT)
+    return bool(np.square(means - values.mean()).sum() / between > bar * np.square(values - means).sum() / within)

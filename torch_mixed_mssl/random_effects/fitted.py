@@ -1,0 +1,89 @@
+"""The fitted terms, in the user's units. These fields are part of the saved format."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from ..infer import uncertainty
+from ..model import MixedOutcomeModel
+from ..tables import Dataset, to_numpy
+from .layouts import Layout, Levels
+from .schema import TermSchema
+
+
+@dataclass(frozen=True)
+class FittedTerm:
+    """The normal posterior of a term's r components, and their prior.
+
+    Attributes:
+        mean: ``(r, q)``.
+        covariance: ``(r, q, q)``, in float32.
+        exposed: ``(r, q)``, the share of each variance that other terms' errors do not offset.
+        prior: ``(q, q)``, the covariance across outcomes.
+    """
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    exposed: np.ndarray
+    prior: np.ndarray
+
+
+@dataclass(frozen=True)
+class FittedTerms:
+    """One of ``posteriors`` for each of the schema's layouts."""
+
+    schema: TermSchema
+    posteriors: list[FittedTerm]
+
+    @classmethod
+    def of(
+        cls,
+        schema: TermSchema,
+        dataset: Dataset,
+        program: MixedOutcomeModel,
+        values: Mapping[str, Tensor],
+        seed: int,
+    ) -> "FittedTerms":
+        """From the ``values`` of the program's sites on ``dataset``."""
+        doubts = uncertainty.effect_doubts(program, dataset.tensors.arguments, values, seed)
+        scale, layouts, posteriors = dataset.scaling.z_scale, [], []
+        for layout in schema.layouts:
+            rotation, covariance, exposed = doubts[f"effects_{layout.name}"]
+            mean = to_numpy(values[f"effects_{layout.name}"])
+            if rotation is not None and not isinstance(layout, Levels):
+                layout, mean = layout.rotated(to_numpy(rotation)), to_numpy(rotation.mT) @ mean
+            deviation = to_numpy(values[f"variance_{layout.name}"].sqrt()) * scale
+            correlation = values.get(f"correlation_{layout.name}")
+            prior = np.outer(deviation, deviation) * (1 if correlation is None else to_numpy(correlation))
+            spread = to_numpy(covariance) / np.outer(deviation / scale, deviation / scale)
+            layouts.append(layout)
+            posteriors.append(FittedTerm(mean * scale, spread.astype(np.float32), to_numpy(exposed), prior))
+        return cls(dataclasses.replace(schema, layouts=layouts), posteriors)
+
+    @property
+    def parts(self) -> list[tuple[Layout, FittedTerm]]:
+        return list(zip(self.schema.layouts, self.posteriors, strict=True))
+
+    def sites(self, scale: np.ndarray) -> dict[str, np.ndarray]:
+        """The effects for the schema's bases, on outcomes over ``scale``."""
+        return {f"effects_{layout.name}": term.mean / scale for layout, term in self.parts}
+
+    def effects(self, outcomes: list[str]) -> dict[str, pd.DataFrame]:
+        """Each term's levels by outcomes."""
+        levels = {layout.name: layout.at_levels(term.mean) for layout, term in self.parts}
+        return {name: pd.DataFrame(values, index, outcomes) for name, (index, values) in levels.items()}
+
+    def correlations(self, outcomes: list[str]) -> dict[str, pd.DataFrame]:
+        """Each term's outcomes by outcomes."""
+        return {
+            layout.name: pd.DataFrame(term.prior / np.outer(term.deviation, term.deviation), outcomes, outcomes)
+            for layout, term in self.parts
+        }
+
+    def variances(self) -> dict[str, np.ndarray]:
+        """``(q,)``, the variance that each term adds to the training rows' latent outcomes."""
+        return {layout.name: layout.size * term.prior.diagonal() for layout, term in self.parts}
