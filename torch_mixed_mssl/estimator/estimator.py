@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..infer import MCECM, Options, Posterior, TunedFit
 from ..model import MixedOutcomeModel
+from ..random_effects import Groups, Related, Spatial, TermSchema
 from ..results import (
     Bootstrap,
     PosteriorReport,
@@ -22,10 +23,12 @@ from ..results import (
     Record,
     checks,
     record_fit,
+    record_terms,
     report,
     storage,
     summary,
     tails,
+    variance_table,
 )
 from ..tables import Dataset, Limits, OutcomeTypes, Rows, WeightKind, type_name, warn
 from .posterior import sample_posterior
@@ -38,6 +41,7 @@ from .settings import (
     resolve_weight_kind,
 )
 from .splits import make_splits
+from .terms import standardize, warn_if_clustered
 
 Auto = Literal["auto"]
 _ROUTING = ". In cross-validation, that takes sklearn.set_config(enable_metadata_routing=True)"
@@ -63,6 +67,8 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
             likelihood (``"predictive"``). ``"posterior"`` learns the prior and averages over
             models: the estimates are then posterior means, ``num_draws`` is the length of each
             chain, and there are no ``penalties_`` and no ``path_``.
+        random_effects: A list of ``Groups``, ``Spatial`` and ``Related``, from the module
+            ``random_effects``. They name columns of ``X``, which are then no covariates.
         lambda0, lambda1: Spike and slab rates for standardised covariates. ``lambda0`` may be a
             ladder, whose last rung is then the result.
         xi0, xi1: The same for the precision's edges.
@@ -91,6 +97,9 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         covariate_scale_: ``(p,)``, their standard deviations; 0 for one that was left out.
         outcome_names_, outcome_types_, outcome_labels_, links_: Lists of length ``q``. Labels are
             in the order of their levels, and None for an outcome without levels.
+        random_effects_: By term, a frame of levels by outcomes: the effects' posterior means.
+        random_effect_correlation_: By term, a frame of its correlations between outcomes.
+        spatial_range_: By spatial term, its range.
         penalties_: The :class:`Penalties` of the final fit.
         path_: The :class:`PenaltyPath` that led to them.
         converged_, n_iter_, history_: Of the final fit; see ``Fit``.
@@ -103,12 +112,14 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
     __metadata_request__predict = dict.fromkeys(("offset", "limits"), True)
     # A pickle from before these parameters existed takes them from here.
     weight_kind: Auto | WeightKind = "auto"
+    random_effects: Sequence[Groups | Spatial | Related] | None = None
 
     def __init__(
         self,
         outcome_types: OutcomeTypes = None,
         *,
         selection: Literal["sparse", "predictive", "posterior"] = "sparse",
+        random_effects: Sequence[Groups | Spatial | Related] | None = None,
         lambda0: Auto | ArrayLike = "auto",
         lambda1: Auto | float = "auto",
         xi0: Auto | ArrayLike = "auto",
@@ -132,6 +143,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> None:
         self.outcome_types = outcome_types
         self.selection = selection
+        self.random_effects = random_effects
         self.lambda0 = lambda0
         self.lambda1 = lambda1
         self.xi0 = xi0
@@ -166,13 +178,15 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Choose the penalties that are ``"auto"``, and find the mode.
 
         ``sample_weight`` is ``(n,)``; see ``weight_kind``. Rows that share a value of ``groups``
-        ``(n,)`` stay in one fold.
+        ``(n,)`` stay in one fold; to model what they share, see ``random_effects``.
         """
         rows = Rows.read(X, y, sample_weight, offset, limits, groups)
-        dataset = self._standardize(rows)
+        dataset, terms = self._standardize(rows)
         prior = Prior(self.theta_prior, self.eta_prior, bool(self.diagonal), dataset.unpenalized)
         fit = self._infer(dataset, prior, rows.groups)
-        return self._adopt(record_fit(dataset, prior, fit))
+        record = record_terms(record_fit(dataset, prior, fit), dataset, terms, fit)
+        warn_if_clustered(record, rows, dataset.tensors.Y.device)
+        return self._adopt(record)
 
     def predict(
         self, X: Any, *, given: Any = None, offset: Any = None, limits: Limits | None = None
@@ -402,6 +416,15 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return self._posterior("edges_table").edges_table(include_zeros)
         return report.edges_table(self._record, include_zeros)
 
+    def variance_table(self, shares: bool = True) -> pd.DataFrame:
+        """A row for each outcome: what its latent variance over the training rows comes from.
+
+        The columns are ``"covariates"``, each term of ``random_effects``, and ``"residual"``. They
+        hold shares that sum to 1, or without ``shares`` the variances.
+        """
+        check_is_fitted(self)
+        return variance_table(self._record, shares)
+
     def sure_screening(self, constant: float = 1.0) -> np.ndarray:
         """``coef_`` with zeros below the paper's sure-screening threshold.
 
@@ -424,13 +447,11 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         params["device"] = device
         return cls(**params)._adopt(record)
 
-    def _standardize(self, rows: Rows) -> Dataset:
-        check_choices(self.get_params(deep=False))
+    def _standardize(self, rows: Rows) -> tuple[Dataset, TermSchema | None]:
+        params = self.get_params(deep=False)
+        check_choices(params)
         dtype, device = resolve_dtype(self.dtype), resolve_device(self.device, rows.X)
-        kind = resolve_weight_kind(self.get_params(deep=False), rows)
-        return Dataset.learn(
-            rows, kind, self.outcome_types, self.unpenalized, self.impute, dtype, device
-        )
+        return standardize(params, rows, resolve_weight_kind(params, rows), dtype, device)
 
     def _infer(
         self, dataset: Dataset, prior: Prior, groups: np.ndarray | None
@@ -465,9 +486,13 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.n_iter_ = (
             len(record.history["error"]) if record.posterior is None else record.posterior.num_draws
         )
-        self.n_features_in_ = len(record.covariates.names)
-        if record.covariates.named:
-            self.feature_names_in_ = np.array(record.covariates.names, dtype=object)
+        terms, names = record.terms, record.outcomes.names
+        self.random_effects_ = {} if terms is None else terms.effects(names)
+        self.random_effect_correlation_ = {} if terms is None else terms.correlations(names)
+        self.spatial_range_ = {} if terms is None else terms.ranges()
+        self.n_features_in_ = len(record.inputs.names)
+        if record.inputs.named:
+            self.feature_names_in_ = np.array(record.inputs.names, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
         return self

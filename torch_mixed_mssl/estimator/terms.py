@@ -1,44 +1,54 @@
 """How ``random_effects`` enters a fit, and the warning for when it should have."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import stats
 
 from ..random_effects import TermSchema, learn_ranges
-from ..results import Predictor, checks
+from ..results import Predictor, Record, checks
 from ..tables import Dataset, Rows, WeightKind, listing, warn
 
 # Clustering is worth a warning if it is beyond doubt, and widens some standard error by a tenth.
 _SIGNIFICANCE, _DESIGN_EFFECT = 1e-3, 1.2
 
 
-def standardize_with_terms(
-    params: dict[str, Any], rows: Rows, kind: WeightKind, standardize: Callable[[Rows, Any], Dataset]
+def standardize(
+    params: dict[str, Any],
+    rows: Rows,
+    kind: WeightKind,
+    dtype: torch.dtype | None,
+    device: torch.device,
 ) -> tuple[Dataset, TermSchema | None]:
-    """``standardize`` the rows and ``unpenalized``, less the terms' columns; then add the bases."""
+    """The training rows, with the columns of any terms turned from covariates into bases."""
+
+    def learn(rows: Rows, exempt: Any) -> Dataset:
+        return Dataset.learn(
+            rows, kind, params["outcome_types"], exempt, params["impute"], dtype, device
+        )
+
     terms = params["random_effects"]
     if terms is None or (isinstance(terms, list | tuple) and not terms):
-        return standardize(rows, params["unpenalized"]), None
+        return learn(rows, params["unpenalized"]), None
     used, _ = rows.informative(kind)
     schema = TermSchema.learn(terms, used.X, used.weights, params["impute"])
     exempt = schema.covariate_names(params["unpenalized"], "unpenalized")
-    dataset = standardize(dataclasses.replace(rows, X=schema.covariates(rows.X)), exempt)
+    dataset = learn(dataclasses.replace(rows, X=schema.covariates(rows.X)), exempt)
     data = dataset.tensors
     schema = learn_ranges(schema, used.X, data, dataset.unpenalized)
     data = dataclasses.replace(data, bases=schema.bases(used.X, data.weights))
     return dataclasses.replace(dataset, tensors=data), schema
 
 
-def warn_if_clustered(predictor: Predictor, rows: Rows) -> None:
+def warn_if_clustered(record: Record, rows: Rows, device: torch.device) -> None:
     """Point to ``Groups`` if the training residuals differ between the ``groups`` of the folds."""
-    record = predictor.record
-    rows, _ = rows.informative(record.weight_kind)
     if rows.groups is None:
         return
-    residuals = checks.quantile_residuals(predictor, rows, record.seed).T
+    rows, _ = rows.informative(record.weight_kind)
+    assert rows.groups is not None
+    residuals = checks.quantile_residuals(Predictor(record, device), rows, record.seed).T
     level = _SIGNIFICANCE / len(residuals)
     flags = [_clusters(column, rows.groups, level) for column in residuals]
     if names := [name for name, flag in zip(record.outcomes.names, flags, strict=True) if flag]:
@@ -59,4 +69,7 @@ def _clusters(residuals: np.ndarray, groups: np.ndarray, level: float) -> bool:
         return False
     means = (np.bincount(codes, values) / sizes)[codes]
     bar = max(stats.f.isf(level, between, within), _DESIGN_EFFECT)
-    return bool(np.square(means - values.mean()).sum() / between > bar * np.square(values - means).sum() / within)
+    return bool(
+        np.square(means - values.mean()).sum() / between
+        > bar * np.square(values - means).sum() / within
+    )

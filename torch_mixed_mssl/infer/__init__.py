@@ -9,6 +9,8 @@ from .results import ConvergenceWarning, Draws, Fit, Path, Posterior, TunedFit
 from .solving import Options as Options
 from .tuning import Request as Request
 from .tuning import TuningPath
+from .uncertainty import effect_doubts as effect_doubts
+from .uncertainty import log_evidence as log_evidence
 
 __all__ = [
     "MCECM",

@@ -98,7 +98,7 @@ def condition(
 
     Args:
         lower, upper, loc: ``(n, q)``.
-        covariance: ``(q, q)``.
+        covariance: ``(q, q)`` or ``(n, q, q)``.
         num_points: Mixture components in rows with an interval. Other rows are exact with one.
     """
     for chunk in _chunks(lower, upper, loc, covariance, loc.shape[:1], num_points, df):

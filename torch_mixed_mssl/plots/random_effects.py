@@ -22,7 +22,15 @@ def plot_variance(model: MixedMSSL, ax: Axes | None = None) -> Axes:
     starts = shares.cumsum(axis=1) - shares
     for t, (name, color) in enumerate(zip(shares, colors, strict=True)):
         hatch = "//" if len(_TERM_COLORS) < t <= count else None
-        ax.barh(range(len(shares)), shares[name], left=starts[name], color=color, hatch=hatch, edgecolor="white", linewidth=0.5)
+        ax.barh(
+            range(len(shares)),
+            shares[name],
+            left=starts[name],
+            color=color,
+            hatch=hatch,
+            edgecolor="white",
+            linewidth=0.5,
+        )
     name_ticks(ax.yaxis, [short(name) for name in shares.index])
     ax.set(xlim=(0, 1), ylim=(len(shares) - 0.5, -0.5), xlabel="share of the latent variance")
     keys = [Line2D([], [], color=color, linewidth=7) for color in colors]
@@ -54,10 +62,19 @@ def plot_spatial(
         return ax
     colors = LinearSegmentedColormap.from_list("signed", [NEGATIVE, "#F2F2F2", POSITIVE])
     east, north, size = places.iloc[:, 0], places.iloc[:, 1], np.clip(2e4 / len(places), 2, 45)
-    dots = ax.scatter(east, north, size, effect, cmap=colors, norm=CenteredNorm(), linewidths=size / 150, edgecolors="#555555")
+    dots = ax.scatter(
+        east,
+        north,
+        size,
+        effect,
+        cmap=colors,
+        norm=CenteredNorm(),
+        linewidths=size / 150,
+        edgecolors="#555555",
+    )
     ax.figure.colorbar(dots, ax=ax).set_label(label, **plain(1))
     ax.set_ylabel(short(places.columns[1]), **plain(1))
-    is_degrees = model._record.terms.is_lonlat(term or terms[0])
+    is_degrees = effect.attrs["lonlat"]
     # A degree of longitude shortens towards the poles.
     ax.set_aspect(1 / max(np.cos(np.radians(north.mean())), 0.1) if is_degrees else 1, "datalim")
     return ax

@@ -13,9 +13,9 @@ def read_labels(table: Table, name: str) -> tuple[np.ndarray, list[Label]]:
     codes, distinct = pd.factorize(_column(table, name))
     labels = [as_label(value) for value in distinct]
     is_blank = np.array([*(isinstance(x, str) and not x.strip() for x in labels), True])
-    if is_blank[codes].any():
+    if (gaps := is_blank[codes]).any():
         raise ValueError(
-            f"column {name!r} of X has a missing label (NaN) {in_rows(table.labels, is_blank[codes])}. "
+            f"column {name!r} of X has a missing label (NaN) {in_rows(table.labels, gaps)}. "
             "Give those rows a label, or drop them."
         )
     return codes, labels

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ..infer import uncertainty
+from ..infer import effect_doubts
 from ..model import MixedOutcomeModel
 from ..tables import Dataset, to_numpy
-from .layouts import Layout, Levels
+from .layouts import Layout, Levels, Places
 from .schema import TermSchema
 
 
@@ -21,7 +21,7 @@ class FittedTerm:
 
     Attributes:
         mean: ``(r, q)``.
-        covariance: ``(r, q, q)``, in float32.
+        covariance: ``(r, q, q)``, in float32 and in the prior's standard deviations.
         exposed: ``(r, q)``, the share of each variance that other terms' errors do not offset.
         prior: ``(q, q)``, the covariance across outcomes.
     """
@@ -30,6 +30,12 @@ class FittedTerm:
     covariance: np.ndarray
     exposed: np.ndarray
     prior: np.ndarray
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """``(q, q)``, of the prior."""
+        deviation = np.sqrt(self.prior.diagonal())
+        return self.prior / np.outer(deviation, deviation)
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ class FittedTerms:
         seed: int,
     ) -> "FittedTerms":
         """From the ``values`` of the program's sites on ``dataset``."""
-        doubts = uncertainty.effect_doubts(program, dataset.tensors.arguments, values, seed)
+        doubts = effect_doubts(program, dataset.tensors.arguments, values, seed)
         scale, layouts, posteriors = dataset.scaling.z_scale, [], []
         for layout in schema.layouts:
             rotation, covariance, exposed = doubts[f"effects_{layout.name}"]
@@ -58,10 +64,14 @@ class FittedTerms:
                 layout, mean = layout.rotated(to_numpy(rotation)), to_numpy(rotation.mT) @ mean
             deviation = to_numpy(values[f"variance_{layout.name}"].sqrt()) * scale
             correlation = values.get(f"correlation_{layout.name}")
-            prior = np.outer(deviation, deviation) * (1 if correlation is None else to_numpy(correlation))
+            prior = np.outer(deviation, deviation) * (
+                1 if correlation is None else to_numpy(correlation)
+            )
             spread = to_numpy(covariance) / np.outer(deviation / scale, deviation / scale)
             layouts.append(layout)
-            posteriors.append(FittedTerm(mean * scale, spread.astype(np.float32), to_numpy(exposed), prior))
+            posteriors.append(
+                FittedTerm(mean * scale, spread.astype(np.float32), to_numpy(exposed), prior)
+            )
         return cls(dataclasses.replace(schema, layouts=layouts), posteriors)
 
     @property
@@ -74,13 +84,22 @@ class FittedTerms:
 
     def effects(self, outcomes: list[str]) -> dict[str, pd.DataFrame]:
         """Each term's levels by outcomes."""
-        levels = {layout.name: layout.at_levels(term.mean) for layout, term in self.parts}
-        return {name: pd.DataFrame(values, index, outcomes) for name, (index, values) in levels.items()}
+        frames = {}
+        for layout, term in self.parts:
+            index, values = layout.at_levels(term.mean)
+            frames[layout.name] = pd.DataFrame(values, index, outcomes)
+            if isinstance(layout, Places):
+                frames[layout.name].attrs["lonlat"] = layout.lonlat
+        return frames
+
+    def ranges(self) -> dict[str, float]:
+        """Of the spatial terms."""
+        return {x.name: x.range for x in self.schema.layouts if isinstance(x, Places)}
 
     def correlations(self, outcomes: list[str]) -> dict[str, pd.DataFrame]:
         """Each term's outcomes by outcomes."""
         return {
-            layout.name: pd.DataFrame(term.prior / np.outer(term.deviation, term.deviation), outcomes, outcomes)
+            layout.name: pd.DataFrame(term.correlation, outcomes, outcomes)
             for layout, term in self.parts
         }
 

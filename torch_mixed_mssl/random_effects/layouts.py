@@ -46,12 +46,18 @@ class Levels:
         """The term's variance over the training rows, if its effects have variance 1."""
         return 1.0
 
+    @property
+    def description(self) -> str:
+        return f"{len(self.labels)} {'levels' if self.slope is None else 'slopes'}"
+
     def loadings(self, table: Table) -> Loadings:
         codes, labels = read_labels(table, self.column)
         index = torch.from_numpy(_positions(labels, self.labels, self.column)[codes])
         factor, is_known = torch.ones(len(index), dtype=torch.float64), index >= 0
         if self.slope is not None:
-            factor *= torch.tensor((read_numbers(table, self.slope, self.fill) - self.center) / self.scale)
+            factor *= torch.tensor(
+                (read_numbers(table, self.slope, self.fill) - self.center) / self.scale
+            )
         multiplier = None if self.slope is None and is_known.all() else factor * is_known
         basis = Basis.groups(index.clamp(min=0), len(self.labels), multiplier)
         return Loadings(basis, factor * ~is_known, torch.from_numpy(codes), is_known)
@@ -59,10 +65,6 @@ class Levels:
     def at_levels(self, effects: np.ndarray) -> tuple[pd.Index, np.ndarray]:
         """The levels, and ``effects`` ``(r, q)`` as ``(levels, q)``."""
         return pd.Index(self.labels, name=self.column), effects / self.scale
-
-    def rotated(self, rotation: np.ndarray) -> Self:
-        """For effects that are the old ones times ``rotation.T``."""
-        raise TypeError("the effects of groups are never rotated")
 
 
 @dataclass(frozen=True)
@@ -88,9 +90,16 @@ class Places:
     missed: float = 0.0
     size: float = 1.0
 
+    @property
+    def description(self) -> str:
+        text = f"{len(self.places)} places, range {self.range:.3g}{' km' * self.lonlat}"
+        if len(self.knots) == len(self.places):
+            return text
+        return f"{text}, {len(self.knots)} knots that hold {1 - self.missed:.0%} of its variance"
+
     def loadings(self, table: Table) -> Loadings:
-        places, index = distinct_rows(read_places(table, self.columns, self.lonlat))
-        features, index = self.features(places), torch.from_numpy(index)
+        places, codes = distinct_rows(read_places(table, self.columns, self.lonlat))
+        features, index = self.features(places), torch.from_numpy(codes)
         novel = (1 - self.missed - features.square().sum(1)).clamp(min=0).sqrt()[index]
         basis = Basis.dense(features, None if len(places) == len(index) else index)
         return Loadings(basis, novel, index, torch.ones_like(index, dtype=torch.bool))
@@ -105,17 +114,17 @@ class Places:
         return index, self.features(self.places).numpy() @ effects
 
     def rotated(self, rotation: np.ndarray) -> Self:
+        """For the basis times ``rotation``."""
         return dataclasses.replace(self, projection=self.projection @ rotation)
 
 
 @dataclass(frozen=True)
 class Relatives:
-    """Individuals, as a regression on those that have training rows.
+    """Individuals, as a regression on those that have training rows, whose mean variance is 1.
 
     Attributes:
         features: ``(levels, r)``, each one's row of the basis.
         novel: ``(levels,)``, the standard deviation that this leaves.
-        unit: The relationship of a typical training row with itself, which is scaled to 1 here.
     """
 
     name: str
@@ -123,17 +132,22 @@ class Relatives:
     labels: list[Label]
     features: np.ndarray
     novel: np.ndarray
-    unit: float
 
     @property
     def size(self) -> float:
         return 1.0
 
+    @property
+    def description(self) -> str:
+        return f"{len(self.labels)} individuals, rank {self.features.shape[1]}"
+
     def loadings(self, table: Table) -> Loadings:
         codes, labels = read_labels(table, self.column)
         rows = find_individuals(labels, self.labels, self.column)
         index, novel = torch.from_numpy(codes), torch.from_numpy(self.novel[rows][codes])
-        return Loadings(Basis.dense(torch.from_numpy(self.features[rows]), index), novel, index, novel == 0)
+        return Loadings(
+            Basis.dense(torch.from_numpy(self.features[rows]), index), novel, index, novel == 0
+        )
 
     def at_levels(self, effects: np.ndarray) -> tuple[pd.Index, np.ndarray]:
         return pd.Index(self.labels, name=self.column), self.features @ effects
@@ -176,8 +190,8 @@ def cartesian(places: np.ndarray, lonlat: bool) -> np.ndarray:
 
 def distances(places: np.ndarray, others: np.ndarray, lonlat: bool) -> Tensor:
     """``(a, d), (b, d) -> (a, b)``."""
-    ends = (torch.tensor(cartesian(x, lonlat)) for x in (places, others))
-    return torch.cdist(*ends, compute_mode="donot_use_mm_for_euclid_dist")
+    start, end = (torch.tensor(cartesian(x, lonlat)) for x in (places, others))
+    return torch.cdist(start, end, compute_mode="donot_use_mm_for_euclid_dist")
 
 
 def find_individuals(labels: list[Label], known: list[Label], column: str) -> np.ndarray:
@@ -198,6 +212,9 @@ def _positions(labels: list[Label], known: list[Label], column: str) -> np.ndarr
         spellings = {str(label).strip().casefold(): label for label in known}
         for label in (label for label, place in zip(labels, places, strict=True) if place < 0):
             if (twin := spellings.get(str(label).strip().casefold())) is not None:
-                warn(f"column {column!r} of X holds {label!r}, which is taken as a new level, not as {twin!r}")
+                warn(
+                    f"column {column!r} of X holds {label!r}, which is taken as a new level, "
+                    f"not as {twin!r}"
+                )
                 break
     return places

@@ -60,7 +60,9 @@ def learn_places(table: Table, weights: np.ndarray, term: Spatial, columns: list
         raise ValueError(f"Spatial needs {wanted}, got {term.columns!r}")
     if not isinstance(term.num_knots, numbers.Integral) or term.num_knots < 2:
         raise ValueError(f"num_knots must be a whole number above 1, got {term.num_knots!r}")
-    if term.range is not None and not (isinstance(term.range, numbers.Real) and 0 < term.range < np.inf):
+    if term.range is not None and not (
+        isinstance(term.range, numbers.Real) and 0 < term.range < np.inf
+    ):
         raise ValueError(f"range must be None or a positive number, got {term.range!r}")
     places = np.unique(read_places(table, columns, term.lonlat), axis=0)
     knots = places[_spread_evenly(cartesian(places, term.lonlat), term.num_knots)]
@@ -69,17 +71,24 @@ def learn_places(table: Table, weights: np.ndarray, term: Spatial, columns: list
             f"columns {listing(columns)} of X hold only one place, {places[0].tolist()}, so its "
             "effect cannot be told from the intercept"
         )
-    layout = Places(term.name or "+".join(columns), columns, bool(term.lonlat), places, knots, 0, knots)
+    layout = Places(
+        term.name or "+".join(columns), columns, bool(term.lonlat), places, knots, 0, knots
+    )
     guess = _FIRST_RANGE * float(distances(knots, knots, term.lonlat).max())
     return with_range(layout, float(term.range or guess), table, weights)
 
 
 def with_range(layout: Places, range_: float, table: Table, weights: np.ndarray) -> Places:
     """``layout`` at another range, for these training rows."""
-    values, vectors = kernel_spectrum((distances(layout.knots, layout.knots, layout.lonlat) / -range_).exp())
+    values, vectors = kernel_spectrum(
+        (distances(layout.knots, layout.knots, layout.lonlat) / -range_).exp()
+    )
     layout = dataclasses.replace(layout, range=range_, projection=(vectors / values.sqrt()).numpy())
     places, index = distinct_rows(read_places(table, layout.columns, layout.lonlat))
-    features, shares = layout.features(places), torch.tensor(np.bincount(index, weights) / weights.sum())
+    features, shares = (
+        layout.features(places),
+        torch.tensor(np.bincount(index, weights) / weights.sum()),
+    )
     captured = float(shares @ features.square().sum(1))
     common = float((shares @ features).square().sum())
     return dataclasses.replace(layout, missed=1 - captured, size=captured - common)
@@ -109,13 +118,15 @@ def learn_relatives(table: Table, weights: np.ndarray, term: Related, column: st
     features = matrix[:, seen] @ (vectors[:, kept] / np.sqrt(values[kept] * unit))
     novel = np.sqrt((matrix.diagonal() / unit - np.square(features).sum(1)).clip(min=0))
     novel[seen] = 0
-    return Relatives(column, column, known, features, novel, unit)
+    return Relatives(column, column, known, features, novel)
 
 
 def _read_relationship(frame: pd.DataFrame, column: str) -> tuple[list[Label], np.ndarray]:
     what = f"the relationship matrix of {column!r}"
     if not isinstance(frame, pd.DataFrame):
-        raise TypeError(f"{what} must be a pandas frame indexed by its labels, not {type(frame).__name__}")
+        raise TypeError(
+            f"{what} must be a pandas frame indexed by its labels, not {type(frame).__name__}"
+        )
     labels = [as_label(value) for value in frame.index]
     # A header that was read from text is text, whatever the index has become.
     rows, header = (pd.Index([str(as_label(x)) for x in axis]) for axis in frame.axes)
@@ -127,7 +138,9 @@ def _read_relationship(frame: pd.DataFrame, column: str) -> tuple[list[Label], n
             f"{what} must be square, with the same labels on its rows and columns, but only one "
             f"of them has {listing(list(odd), 10)}"
         )
-    matrix = frame.apply(pd.to_numeric, errors="coerce") if (frame.dtypes == "object").any() else frame
+    matrix = (
+        frame.apply(pd.to_numeric, errors="coerce") if (frame.dtypes == "object").any() else frame
+    )
     matrix = matrix.to_numpy(dtype=float, na_value=np.nan)[:, header.get_indexer(rows)]
     if not np.isfinite(matrix).all():
         i, j = np.argwhere(~np.isfinite(matrix))[0]
@@ -151,7 +164,8 @@ def _check_several(labels: list[Label], column: str) -> None:
 
 def _spread_evenly(points: np.ndarray, count: int) -> list[int]:
     """Up to ``count`` distinct points, each the farthest from those before it."""
-    chosen, gaps = [], np.full(len(points), np.inf)
+    chosen: list[int] = []
+    gaps = np.full(len(points), np.inf)
     farthest = int(np.square(points - points.mean(0)).sum(1).argmin())
     while len(chosen) < count and gaps[farthest] > 0:
         chosen.append(farthest)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..distributions import Basis
 from ..tables import Table
 from .fitted import FittedTerm, FittedTerms
-from .layouts import Loadings
+from .layouts import Levels, Loadings
 
 
 class _Term(NamedTuple):
@@ -21,7 +21,9 @@ class _Term(NamedTuple):
     @classmethod
     def of(cls, term: FittedTerm, device: torch.device) -> "_Term":
         arrays = term.mean, term.covariance, term.exposed[..., None] ** 0.5, term.prior
-        mean, covariance, exposed, prior = (torch.tensor(x, dtype=torch.float64, device=device) for x in arrays)
+        mean, covariance, exposed, prior = (
+            torch.tensor(x, dtype=torch.float64, device=device) for x in arrays
+        )
         deviation = prior.diagonal().sqrt()
         return cls(mean, covariance * deviation.outer(deviation), exposed, prior)
 
@@ -32,10 +34,13 @@ class EffectPredictor:
     def __init__(self, terms: FittedTerms, device: torch.device) -> None:
         self.schema = terms.schema
         self._terms = [_Term.of(term, device) for term in terms.posteriors]
+        # The entries that a row may take: its covariance, and its part of each dense basis.
+        dense = (len(term.mean) for layout, term in terms.parts if not isinstance(layout, Levels))
+        self.row_cost = terms.posteriors[0].prior.size + sum(dense)
 
     def at(self, table: Table) -> "RowEffects":
-        """At the rows of the user's ``X``."""
-        table, like = self.schema.match(table), self._terms[0].mean
+        """At the rows of an ``X`` that the schema has matched."""
+        like = self._terms[0].mean
         loadings = [layout.loadings(table).like(like) for layout in self.schema.layouts]
         # Terms' errors offset each other only in a row that they all know.
         is_known = torch.stack([part.is_known for part in loadings]).all(0)
@@ -66,10 +71,17 @@ class RowEffects:
         total = self.is_known.new_zeros((), dtype=torch.float64)
         for term, rows in self.parts:
             basis, used = _in_use(rows.basis)
-            draws, exposed = _draw(term.covariance[used], num_draws, generator), term.exposed[used, :, 0]
+            draws, exposed = (
+                _draw(term.covariance[used], num_draws, generator),
+                term.exposed[used, :, 0],
+            )
             known = (basis @ (draws * exposed)).where(self.is_known[:, None], basis @ draws)
             prior = term.prior.expand(int(rows.unit.max()) + 1, -1, -1)
-            total = total + known + rows.novel[:, None] * _draw(prior, num_draws, generator)[:, rows.unit]
+            total = (
+                total
+                + known
+                + rows.novel[:, None] * _draw(prior, num_draws, generator)[:, rows.unit]
+            )
         return total
 
     def _spread(self, diagonal: bool) -> Tensor:

@@ -1,12 +1,14 @@
 """Learn each spatial term's range, by the marginal likelihood of a quick fit."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from ..infer import uncertainty
+from ..infer import log_evidence
 from ..model import MixedOutcomeModel
 from ..tables import Table, Tensors
 from .layouts import Places, distances
@@ -18,23 +20,24 @@ _PRECISION = 0.3
 
 
 def learn_ranges(
-    schema: TermSchema, table: Table, data: Tensors, unpenalized: Sequence[int], seed: int
+    schema: TermSchema, table: Table, data: Tensors, unpenalized: Sequence[int]
 ) -> TermSchema:
     """``schema`` with its free ranges fitted, one after another, to the rows of ``data``."""
-    table, (_, p) = schema.match(table), data.X.shape
+    table, (_, p) = dataclasses.replace(table, names=schema.inputs.names), data.X.shape
     # This spike keeps most noise out, and lets in the effects that could pass for a spatial one.
     spike = 2 + math.sqrt(2 * math.log(1 + p) * float(data.weights.sum()))
-    rates = {"lambda0": spike, "lambda1": 1, "xi0": 2, "xi1": 1}
-    model = MixedOutcomeModel(data.links, **rates, diagonal=True, unpenalized=unpenalized)
+    model = MixedOutcomeModel(
+        data.links, lambda0=spike, lambda1=1, xi0=2, xi1=1, diagonal=True, unpenalized=unpenalized
+    )
     for layout in schema.layouts:
         if isinstance(layout, Places) and layout.name in schema.free_ranges:
             others = {"bases": schema.bases(table, data.weights)}
-            schema = schema.with_layout(_best(layout, table, model, data.arguments | others, seed))
+            schema = schema.with_layout(_best(layout, table, model, data.arguments | others))
     return schema
 
 
 def _best(
-    layout: Places, table: Table, model: MixedOutcomeModel, arguments: dict, seed: int
+    layout: Places, table: Table, model: MixedOutcomeModel, arguments: dict[str, Any]
 ) -> Places:
     weights = arguments["weights"]
     counts, start = weights.double().cpu().numpy(), dict[str, Tensor]()
@@ -42,7 +45,7 @@ def _best(
     def loss(log_range: float) -> float:
         trial = with_range(layout, math.exp(log_range), table, counts)
         bases = arguments["bases"] | {layout.name: trial.loadings(table).basis.like(weights)}
-        evidence, values = uncertainty.log_evidence(model, arguments | {"bases": bases}, start, seed)
+        evidence, values = log_evidence(model, arguments | {"bases": bases}, start)
         del values[f"effects_{layout.name}"]  # those belong to this basis
         start.update(values)
         return -evidence

@@ -63,9 +63,9 @@ class TermSchema:
         return dataclasses.replace(self.inputs.match(table), names=self.inputs.names)
 
     def covariates(self, table: Table) -> Table:
-        """The columns that remain."""
+        """The columns that remain, of a table that is in the order of ``fit``."""
         kept = [j for j, name in enumerate(self.inputs.names) if name not in self.taken]
-        return self.match(table).take_columns(kept)
+        return dataclasses.replace(table, names=self.inputs.names).take_columns(kept)
 
     def covariate_names(self, keys: Any, argument: str) -> list[str]:
         """The names of the user's columns that ``keys`` stand for; they must be covariates."""
@@ -75,8 +75,8 @@ class TermSchema:
         return names
 
     def bases(self, table: Table, like: Tensor) -> dict[str, Basis]:
-        """The program's ``bases`` for these rows."""
-        table = self.match(table)
+        """The program's ``bases`` for such a table."""
+        table = dataclasses.replace(table, names=self.inputs.names)
         return {layout.name: layout.loadings(table).basis.like(like) for layout in self.layouts}
 
     def with_layout(self, layout: Layout) -> "TermSchema":
@@ -109,7 +109,9 @@ def _named_apart(layouts: list[Layout]) -> list[Layout]:
     """An individual may have both a genetic effect and one of its own, which is then renamed."""
     related = {layout.name for layout in layouts if isinstance(layout, Relatives)}
     layouts = [
-        dataclasses.replace(x, name=f"{x.name} (own)") if isinstance(x, Levels) and x.name in related else x
+        dataclasses.replace(x, name=f"{x.name} (own)")
+        if isinstance(x, Levels) and x.name in related
+        else x
         for x in layouts
     ]
     names = [*RESERVED_NAMES, *(layout.name for layout in layouts)]

@@ -8,6 +8,7 @@ from .prediction import Predictor, tails
 from .record import Penalties, PenaltyPath, Prior, Record
 from .recording import record_fit
 from .summary import summary
+from .terms import record_terms, variance_table
 
 __all__ = [
     "LIKELY",
@@ -20,8 +21,10 @@ __all__ = [
     "Record",
     "checks",
     "record_fit",
+    "record_terms",
     "report",
     "storage",
     "summary",
     "tails",
+    "variance_table",
 ]

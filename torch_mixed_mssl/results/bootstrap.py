@@ -44,6 +44,9 @@ class Bootstrap:
         coef, intercept, precision = record.scaling.parameters(draws.values)
         arrays = {name: to_numpy(value) for name, value in draws.values.items() if name != "B"}
         arrays |= {"B": coef.swapaxes(1, 2), "intercept": intercept, "Omega": precision}
+        for layout in [] if record.terms is None else record.terms.schema.layouts:
+            arrays[f"effects_{layout.name}"] *= record.scaling.z_scale
+            arrays[f"variance_{layout.name}"] *= record.scaling.z_scale**2
         values = {name: torch.from_numpy(array) for name, array in arrays.items()}
         selected, converged = draws.selected.mT.cpu().numpy(), draws.converged.cpu().numpy()
         return cls(coef, intercept, precision, selected, converged, values, seed, record)

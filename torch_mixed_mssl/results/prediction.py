@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -12,8 +13,9 @@ from torch import Tensor
 
 from ..distributions import LatentGaussian
 from ..links import Link, Ordinal, columns
-from ..ops import box
+from ..ops import box, linalg
 from ..ops.normal import cdf, log_score
+from ..random_effects import EffectPredictor, RowEffects
 from ..tables import Rows
 from .record import Record
 
@@ -32,6 +34,7 @@ class Chunk:
     X: Tensor  # (n, p)
     loc: Tensor  # (n, q)
     links: Sequence[Link]
+    effects: RowEffects | None
 
 
 class Predictor:
@@ -47,20 +50,33 @@ class Predictor:
         self.scale = self.covariance.diagonal().sqrt()
         kept = record.posterior
         self.doubt = None if kept is None else kept.doubt(record.scaling, device)
+        self.effects = None if record.terms is None else EffectPredictor(record.terms, device)
 
     def chunks(self, rows: Rows, row_cost: int = 1) -> Iterator[Chunk]:
         """The rows with their latent means; ``row_cost`` is the work a row and outcome."""
         record, (q, p) = self.record, self.coef.shape
-        rows = dataclasses.replace(rows, X=record.covariates.match(rows.X))
+        rows = dataclasses.replace(rows, X=record.match(rows.X))
         width = rows.X.num_stored // len(rows) if rows.X.is_sparse else p
+        width += 0 if self.effects is None else self.effects.row_cost
         for part in rows.chunks(max(1, _CHUNK_ELEMENTS // (width + q * row_cost))):
-            X = record.covariates.encode(part.X).to(self.coef)
+            X = record.encode_covariates(part.X).to(self.coef)
             loc, offset = self.intercept + X @ self.coef.mT, part.offsets(record.outcomes)
             links: Sequence[Link] = part.links(record.outcomes, record.links)
             if offset is not None:
                 links, shift = columns.with_offsets(links, offset.to(loc))
                 loc = loc + shift
-            yield Chunk(part, X, loc, links)
+            effects = None if self.effects is None else self.effects.at(part.X)
+            yield Chunk(part, X, loc if effects is None else loc + effects.mean(), links, effects)
+
+    def scales(self, chunk: Chunk) -> Tensor:
+        """``(n, q)``: the latent standard deviations, with what is unknown of the rows' means."""
+        if chunk.effects is None:
+            return self.scale.expand_as(chunk.loc)
+        return (self.scale.square() + chunk.effects.variance()).sqrt()
+
+    def covariances(self, chunk: Chunk) -> Tensor:
+        """Likewise ``(n, q, q)``, or ``(q, q)`` if all rows have the same."""
+        return self.covariance + (0 if chunk.effects is None else chunk.effects.covariance())
 
     def mean(self, k: int, link: Link, loc: Tensor, scale: Tensor) -> Tensor:
         """The :data:`Statistic` for the expected outcome."""
@@ -91,24 +107,30 @@ class Predictor:
 
     def quantiles(self, rows: Rows, level: float) -> np.ndarray:
         """``(n, q)``. Links never decrease, so these are the images of latent quantiles."""
-        step = NormalDist().inv_cdf(level) * self.scale
-        return np.concatenate([self._observe(c, c.loc + step) for c in self.chunks(rows, 16)])
+        step, chunks = NormalDist().inv_cdf(level), self.chunks(rows, 16)
+        return np.concatenate([self._observe(c, c.loc + step * self.scales(c)) for c in chunks])
 
     def sample(self, rows: Rows, num_draws: int, seed: int) -> np.ndarray:
         """``(num_draws, n, q)``."""
         generator = torch.Generator(self.device).manual_seed(seed)
         root, parts = torch.linalg.cholesky(self.covariance), []
+        rows, shared = dataclasses.replace(rows, X=self.record.match(rows.X)), None
+        if self.effects is not None:  # for all rows at once, since chunks may share a level
+            shared = self.effects.at(rows.X).sample(num_draws, generator)
         for chunk in self.chunks(rows, 4 * num_draws):
             noise = chunk.loc.new_empty(num_draws, *chunk.loc.shape).normal_(generator=generator)
-            parts.append(self._observe(chunk, chunk.loc + noise @ root.mT))
+            latent = chunk.loc + noise @ root.mT
+            if shared is not None:
+                latent, shared = latent + shared[:, : len(chunk.loc)], shared[:, len(chunk.loc) :]
+            parts.append(self._observe(chunk, latent))
         return np.concatenate(parts, 1)
 
     def log_likelihood(self, rows: Rows) -> np.ndarray:
         """``(n,)``."""
         parts = [
-            LatentGaussian(c.loc, self.precision, c.links, num_points=_NUM_POINTS).log_prob(
-                self._outcomes(c, "y")
-            )
+            LatentGaussian(
+                c.loc, linalg.invert(self.covariances(c)), c.links, num_points=_NUM_POINTS
+            ).log_prob(self._outcomes(c, "y"))
             for c in self.chunks(rows, 16)
         ]
         return torch.cat(parts).cpu().numpy()
@@ -139,21 +161,22 @@ class Predictor:
         sources = torch.tensor(record.covariates.sources, device=self.device)
         for chunk in self.chunks(rows, 16):
             weights = chunk.loc.new_tensor(chunk.rows.weights / rows.weights.sum())
-            for k, link in enumerate(chunk.links):
+            for k, (link, scale) in enumerate(zip(chunk.links, self.scales(chunk).mT, strict=True)):
                 loc, coef, step = chunk.loc[:, k], self.coef[k], 1e-4 * self.scale[k]
-                slope = self._difference(k, link, loc - step, 2 * step) @ weights / (2 * step)
+                difference = partial(self._difference, k, link, scale)
+                slope = difference(loc - step, 2 * step) @ weights / (2 * step)
                 effects = coef * slope
                 for j in np.flatnonzero(record.indicators & record.support()[k]):
                     # A label is compared with the reference, so its column's others are 0 too.
                     siblings = sources == sources[j]
                     reference = loc - chunk.X @ (coef * siblings)
-                    effects[j] = self._difference(k, link, reference, coef[j]) @ weights
+                    effects[j] = difference(reference, coef[j]) @ weights
                 total[k] += effects
         return total.cpu().numpy()
 
-    def _difference(self, k: int, link: Link, loc: Tensor, step: Tensor) -> Tensor:
+    def _difference(self, k: int, link: Link, scale: Tensor, loc: Tensor, step: Tensor) -> Tensor:
         ends = torch.stack([loc, loc + step])
-        return self.mean(k, link, ends, self.scale[k].expand_as(ends))[..., 0].diff(dim=0)[0]
+        return self.mean(k, link, ends, scale.expand_as(ends))[..., 0].diff(dim=0)[0]
 
     def _observe(self, chunk: Chunk, latent: Tensor) -> np.ndarray:
         return self.record.outcomes.as_numbers(columns.observe(chunk.links, latent).cpu().numpy())
@@ -163,16 +186,18 @@ class Predictor:
 
     def _mixture(self, chunk: Chunk, given: Tensor | None) -> tuple[Tensor, Tensor]:
         """Each latent value as an even mixture of normals: their means and scales ``(q, c, n)``."""
-        loc = chunk.loc.mT[:, None]
+        loc, scale = chunk.loc.mT[:, None], self.scales(chunk).mT[:, None]
         if given is None and self.doubt is not None:
-            variance = self.scale.square() + self.doubt.root(chunk.X).square().sum(2)
-            return loc, variance.sqrt().mT[:, None]
+            variance = self.doubt.root(chunk.X).square().sum(2).mT[:, None]
+            return loc, (scale.square() + variance).sqrt()
         if given is None:
-            return loc, self.scale[:, None, None].expand_as(loc)
+            return loc, scale
         lower, upper = columns.intervals(chunk.links, given)
-        loc = loc.repeat(1, _NUM_COMPONENTS, 1)
-        scale = self.scale[:, None, None].repeat(1, 1, len(chunk.loc))
-        for part in box.condition(lower, upper, chunk.loc, self.covariance, _NUM_POINTS):
+        loc, scale = (
+            loc.repeat(1, _NUM_COMPONENTS, 1),
+            scale.clone(memory_format=torch.contiguous_format),
+        )
+        for part in box.condition(lower, upper, chunk.loc, self.covariances(chunk), _NUM_POINTS):
             means = _equal_weight_means(part.loc, part.weights)
             loc[part.columns, :, part.rows[:, None]] = means
             scale[part.columns, 0, part.rows[:, None]] = part.scale

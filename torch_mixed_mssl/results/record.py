@@ -1,7 +1,7 @@
 """What a fit leaves behind. These classes and their fields are the saved format."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,17 @@ import torch
 
 from ..links import Link, columns
 from ..model import MixedOutcomeModel
-from ..tables import CovariateSchema, OutcomeSchema, Rows, Scaling, Tensors, WeightKind, listing
+from ..random_effects import FittedTerms
+from ..tables import (
+    CovariateSchema,
+    OutcomeSchema,
+    Rows,
+    Scaling,
+    Table,
+    Tensors,
+    WeightKind,
+    listing,
+)
 from .posterior import LIKELY, KeptPosterior
 
 
@@ -90,6 +100,8 @@ class Record:
         joint: ``MCECM``'s option of that name.
         shares: The continuous outcomes whose values all lie between 0 and 1.
         posterior: If there is one, ``sites`` is its mean, and there are no penalties and no path.
+        covariate_variance: ``(q,)``, of the linear predictor over the training rows.
+        rate_factor: ``(p, q)``, on both rates of each coefficient, where random effects need one.
     """
 
     covariates: CovariateSchema
@@ -112,6 +124,22 @@ class Record:
     weight_kind: WeightKind = "frequency"
     shares: tuple[int, ...] = ()
     posterior: KeptPosterior | None = None
+    covariate_variance: np.ndarray | None = None
+    terms: FittedTerms | None = None
+    rate_factor: np.ndarray | None = None
+
+    @property
+    def inputs(self) -> CovariateSchema:
+        """The user's columns: the covariates, and any that random effects take."""
+        return self.covariates if self.terms is None else self.terms.schema.inputs
+
+    def match(self, X: Table) -> Table:
+        """New data's columns in the order of ``fit``."""
+        return self.covariates.match(X) if self.terms is None else self.terms.schema.match(X)
+
+    def encode_covariates(self, X: Table) -> torch.Tensor:
+        """The covariate matrix ``(n, p)`` of columns that have been matched."""
+        return self.covariates.encode(X if self.terms is None else self.terms.schema.covariates(X))
 
     def site_tensors(self) -> dict[str, torch.Tensor]:
         return {name: torch.tensor(value) for name, value in self.sites.items()}
@@ -127,10 +155,10 @@ class Record:
         penalties = self.penalties
         assert penalties is not None
         unit = penalties.outcome_scale / self.scaling.z_scale
-        pairs = np.outer(unit, unit)
+        pairs, factor = np.outer(unit, unit), 1 if self.rate_factor is None else self.rate_factor
         rates = {
-            "lambda0": penalties.lambda0 / unit,
-            "lambda1": penalties.lambda1 / unit,
+            "lambda0": penalties.lambda0 / unit * factor,
+            "lambda1": penalties.lambda1 / unit * factor,
             "xi0": penalties.xi0 * pairs,
             "xi1": penalties.xi1 * pairs,
             "diagonal_penalty": penalties.diagonal_penalty * unit**2,
@@ -156,9 +184,13 @@ class Record:
     def tensors(self, rows: Rows, dtype: torch.dtype | None, device: torch.device) -> Tensors:
         """The program's arguments for those of ``rows`` that carry information."""
         rows, _ = rows.informative(self.weight_kind)
-        X = self.covariates.encode(self.covariates.match(rows.X))
+        table = self.match(rows.X)
+        X = self.encode_covariates(table)
         X, offset = self.scaling.covariates(X, dtype, device), rows.offsets(self.outcomes)
-        return Tensors.of(X, *self.encode_outcomes(rows), rows, offset, self.scaling)
+        data = Tensors.of(X, *self.encode_outcomes(rows), rows, offset, self.scaling)
+        if self.terms is None:
+            return data
+        return replace(data, bases=self.terms.schema.bases(table, data.weights))
 
     def covariance(self) -> np.ndarray:
         """``(q, q)`` in the user's units, inverted on the scale where that is well conditioned."""

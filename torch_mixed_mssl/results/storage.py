@@ -1,6 +1,7 @@
 """The saved format: a NumPy ``.npz`` archive of arrays and one JSON document, without pickle.
 
 docs/api.md describes it. A change to a saved class needs a new version and a migration here.
+Version 2 only added fields and parameters, so a file of version 1 migrates by their defaults.
 """
 
 import inspect
@@ -19,15 +20,26 @@ import torch
 from sklearn import model_selection
 
 from ..links import Link
+from ..random_effects import SAVED_CLASSES, as_label
 from ..tables import CovariateSchema, OutcomeSchema, Scaling
 from .posterior import KeptPosterior
 from .record import Penalties, PenaltyPath, Prior, Record
 
-FORMAT, VERSION = "torch_mixed_mssl.MixedMSSL", 1
+FORMAT, VERSION = "torch_mixed_mssl.MixedMSSL", 2
 _RECORDS = {
     kind.__name__: kind
-    for kind in (CovariateSchema, OutcomeSchema, Penalties, PenaltyPath, Prior, Record, Scaling)
-} | {"KeptPosterior": KeptPosterior}
+    for kind in (
+        CovariateSchema,
+        KeptPosterior,
+        OutcomeSchema,
+        Penalties,
+        PenaltyPath,
+        Prior,
+        Record,
+        Scaling,
+        *SAVED_CLASSES,
+    )
+}
 
 
 def save(path: str | os.PathLike[str], params: dict[str, Any], record: Record) -> None:
@@ -113,6 +125,9 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         arrays[key := f"array_{len(arrays)}"] = value
         return {"array": key}
+    if isinstance(value, pd.DataFrame):
+        labels = [[as_label(label) for label in axis] for axis in value.axes]
+        return {"frame": _encode([value.to_numpy(float), *labels], arrays)}
     if isinstance(value, list | range | np.ndarray | pd.Index | pd.Series):
         return [_encode(item, arrays) for item in value]
     if isinstance(value, tuple):
@@ -151,6 +166,8 @@ def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
             return arrays[content]
         case "tensor":
             return torch.from_numpy(_decode(content, arrays))
+        case "frame":
+            return pd.DataFrame(*_decode(content, arrays))
         case "tuple":
             return tuple(_decode(content, arrays))
         case "dict":

@@ -7,6 +7,7 @@ from ..tables import listing, type_name
 from .posterior_report import PosteriorReport
 from .record import Record
 from .report import edges_table, effects_table
+from .terms import summary_sections
 
 
 def summary(record: Record, max_rows: int) -> str:
@@ -45,6 +46,7 @@ def summary(record: Record, max_rows: int) -> str:
     sections = [
         f"MixedMSSL: {rows} rows, {p} covariates, {q} outcomes. {status}; seed {record.seed}.",
         f"Outcomes (outcome_types changes a type)\n{_render(outcomes)}",
+        *summary_sections(record),
         _section("Effects", effects, "standardized", p * q, max_rows),
         _section(
             "Edges",

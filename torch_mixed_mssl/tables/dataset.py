@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..distributions import Basis
 from ..infer import require_memory
 from ..links import Link, columns
 from .covariates import CovariateSchema
@@ -29,6 +30,7 @@ class Tensors:
     offset: Tensor | None
     weights: Tensor
     links: list[Link]
+    bases: dict[str, Basis] | None = None
 
     @classmethod
     def of(
@@ -47,7 +49,7 @@ class Tensors:
 
     @property
     def arguments(self) -> dict[str, Any]:
-        return {"X": self.X, "Y": self.Y, "offset": self.offset, "weights": self.weights}
+        return {name: getattr(self, name) for name in ("X", "Y", "offset", "weights", "bases")}
 
 
 @dataclass(frozen=True)

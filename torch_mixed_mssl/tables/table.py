@@ -91,6 +91,13 @@ class Table:
         data = self.data.iloc[selection] if is_frame else self.data[selection]
         return Table(data, self.names, self.labels[selection], self.flat, self.device)
 
+    def take_columns(self, selection: list[int]) -> "Table":
+        """Some of the columns."""
+        is_frame = isinstance(self.data, pd.DataFrame)
+        data = self.data.iloc[:, selection] if is_frame else self.data[:, selection]
+        names = None if self.names is None else [self.names[j] for j in selection]
+        return Table(data, names, self.index, False, self.device)
+
     def columns(self) -> list[pd.Series]:
         """The columns, on the CPU."""
         data = self.data

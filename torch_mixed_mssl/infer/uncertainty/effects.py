@@ -56,17 +56,17 @@ def effect_doubts(
 
 @torch.no_grad()
 def log_evidence(
-    model: Callable[..., Any], arguments: Mapping[str, Any], start: Mapping[str, Tensor], seed: int
+    model: Callable[..., Any], arguments: Mapping[str, Any], start: Mapping[str, Tensor]
 ) -> tuple[float, dict[str, Tensor]]:
     """The log posterior at a rough mode, with the effects integrated out, and that mode.
 
-    It serves to compare bases, and so saves the work of correlating the outcomes' effects.
+    It serves to compare bases under a diagonal precision, and takes the outcomes as independent.
     """
     program = Program(Call(model, (), arguments))
     terms = program.problem.terms
     terms = terms and terms.holding(variances=False, independent=True)
     problem = program.problem._replace(terms=terms)
-    state = solve(problem, program.initial_state(start), _options(seed), rough=True).state
+    state = solve(problem, program.initial_state(start), _options(0), rough=True).state
     evidence = log_unpenalized(problem, state) + log_spike_and_slab(problem, state)
     return float(evidence), {name: value[0] for name, value in program.values(state).items()}
 
