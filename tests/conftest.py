@@ -17,6 +17,13 @@ def pytest_addoption(parser):
     parser.addoption("--device", help="run the numerical tests on this device only, such as cuda")
 
 
+def pytest_configure(config):
+    if config.getoption("--device") == "simulated":
+        from tests.devices import simulated
+
+        simulated.install()
+
+
 def pytest_generate_tests(metafunc):
     if "device" in metafunc.fixturenames:
         chosen = metafunc.config.getoption("--device")

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 
 import matplotlib as mpl
 import nbformat
@@ -57,4 +58,5 @@ def test_the_first_command_prints_a_useful_fit(capsys):
 def test_a_tutorial_runs(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     assert any(cell.get("outputs") for cell in notebook.cells), "commit it with its outputs"
+    shutil.copy(ROOT / "tutorials/sharded_fit.py", tmp_path)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()

@@ -17,6 +17,7 @@ from .distributions import (
     SpikeSlabPrecision,
 )
 from .links import KnotLink, Link, columns
+from .ops.numerics import as_tensor
 from .ops.sparse import scalar_like
 
 # Gamma prior on the gaps between knots. It is worth a tenth of an observation in each bin, which
@@ -82,7 +83,7 @@ class MixedOutcomeModel:
             _check_broadcast(name, rate, (size, size))
         if diagonal_penalty is None:
             diagonal_penalty = self.xi1.expand(size, size).diagonal()
-        self.diagonal_penalty = torch.as_tensor(diagonal_penalty, dtype=torch.float64)
+        self.diagonal_penalty = as_tensor(diagonal_penalty, torch.float64)
         _check_broadcast("diagonal_penalty", self.diagonal_penalty, (size,))
         if not (self.diagonal_penalty.isfinite() & (self.diagonal_penalty >= 0)).all():
             raise ValueError(f"diagonal_penalty must be 0 or more, got {diagonal_penalty}")
@@ -125,9 +126,7 @@ class MixedOutcomeModel:
         like = scalar_like(X)
         prior = self.theta_prior or (1, max(p - len(set(self.unpenalized)), 1) * q)
         theta = pyro.sample("theta", dist.Beta(*like.new_tensor(prior)))
-        theta = torch.as_tensor(
-            theta, dtype=like.dtype, device=like.device
-        )  # it may be conditioned
+        theta = as_tensor(theta, like.dtype).to(like)  # it may be conditioned on a number
         entries = SpikeSlabLaplace(
             self.lambda0.to(like), self.lambda1.to(like), theta[..., None, None]
         )
@@ -171,7 +170,7 @@ class MixedOutcomeModel:
         xi0, xi1, weight = (
             self.xi0.to(like),
             self.xi1.to(like),
-            torch.as_tensor(eta).to(like)[..., None, None],
+            as_tensor(eta).to(like)[..., None, None],
         )
         return pyro.sample("Omega", SpikeSlabPrecision(xi0, xi1, weight, rate, unit_variance))
 
@@ -230,7 +229,7 @@ def _sample_gaps(link: Link, name: str, like: Tensor) -> Link:
 def _rates(
     spike_name: str, spike: ArrayLike | Tensor, slab_name: str, slab: ArrayLike | Tensor
 ) -> tuple[Tensor, Tensor]:
-    sharp, diffuse = (torch.as_tensor(rate, dtype=torch.float64) for rate in (spike, slab))
+    sharp, diffuse = (as_tensor(rate, torch.float64) for rate in (spike, slab))
     for name, rate in ((spike_name, sharp), (slab_name, diffuse)):
         if not (rate.isfinite() & (rate > 0)).all():
             raise ValueError(f"{name} must be positive and finite, got {rate.tolist()}")

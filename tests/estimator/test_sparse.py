@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy import sparse
 
-from tests.infer.test_devices import Recorder
+from tests.devices.test_work import Recorder
 from torch_mixed_mssl import MixedMSSL
 
 

@@ -53,3 +53,12 @@ def test_draws_that_do_not_converge_are_counted_and_kept():
     assert "5 of 5 bootstrap draws" in str(caught[-1].message)
     assert len(draws.values["B"]) == 5
     assert not draws.converged.any()
+
+
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+def test_backends_of_every_kind_give_the_same_draws(backend):
+    model, X, Y = small_problem(n=60)
+    optimizer, options = MCECM(model, seed=0), {"num_draws": 4, "batch_size": 2}
+    with joblib.parallel_config(backend):
+        draws = optimizer.bootstrap(X, Y, n_jobs=2, **options)
+    torch.testing.assert_close(draws.values, optimizer.bootstrap(X, Y, **options).values)

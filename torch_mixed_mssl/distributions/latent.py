@@ -25,6 +25,7 @@ class _Observed(BaseDistribution):
     def __init__(
         self,
         loc_shape: Size,
+        device: torch.device,
         precision_matrix: Tensor,
         links: Sequence[str | Link],
         df: float | None,
@@ -33,6 +34,7 @@ class _Observed(BaseDistribution):
     ) -> None:
         self.links, self.df = columns.as_links(links), _checked_df(df)
         self.precision_matrix, self.num_points = precision_matrix, num_points
+        self._device = device  # a precision from a prior made of numbers is on the CPU
         size = len(self.links)
         if loc_shape[-1:] != (size,) or precision_matrix.shape[-2:] != (size, size):
             raise ValueError(
@@ -85,7 +87,7 @@ class _Observed(BaseDistribution):
         return self._full(latent + jacobian)
 
     def _covariance(self) -> Tensor:
-        return linalg.invert(self.precision_matrix.double())
+        return linalg.invert(self.precision_matrix.to(self._device, torch.float64))
 
 
 class LatentGaussian(_Observed):
@@ -115,7 +117,9 @@ class LatentGaussian(_Observed):
         validate_args: bool | None = None,
     ) -> None:
         self.loc = loc
-        super().__init__(loc.shape, precision_matrix, links, df, num_points, validate_args)
+        super().__init__(
+            loc.shape, loc.device, precision_matrix, links, df, num_points, validate_args
+        )
 
 
 class LatentRegression(_Observed):
@@ -172,7 +176,9 @@ class LatentRegression(_Observed):
                 shape = broadcast_shapes(shape, () if term is None else term.shape)
             except ValueError as error:
                 raise ValueError(f"{name} must broadcast to {tuple(shape)}: {error}") from None
-        super().__init__(shape, precision_matrix, links, df, num_points, validate_args)
+        super().__init__(
+            shape, design.device, precision_matrix, links, df, num_points, validate_args
+        )
 
     @property
     def loc(self) -> Tensor:  # type: ignore[override]

@@ -44,8 +44,8 @@ class _Precision(BaseDistribution):
         return self._support
 
     def _log_prob_of_diagonal(self, value: Tensor) -> Tensor:
-        log_rate = torch.where(self.diagonal_rate > 0, self.diagonal_rate, 1).log()
-        return (log_rate - self.diagonal_rate * value.diagonal(0, -2, -1)).sum(-1)
+        rate = self.diagonal_rate.to(value.device)
+        return (rate.where(rate > 0, 1).log() - rate * value.diagonal(0, -2, -1)).sum(-1)
 
     def _proper_rate(self) -> Tensor:
         return torch.where(self.diagonal_rate > 0, self.diagonal_rate, 1).double()

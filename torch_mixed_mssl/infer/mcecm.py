@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..ops.numerics import full_precision
 from .posterior import Schedule, Summary, sample
 from .problem import Shards, State, require_bytes
 from .progress import progress_bar
@@ -87,19 +88,25 @@ class MCECM:
     ) -> None:
         self.model = model
         self._shards = Shards(process_group)
-        if seed is not None and not 0 <= seed < 2**63:
-            raise ValueError(f"seed must be a non-negative 63-bit integer, got {seed}")
+        with self._shards.failing_together():
+            if seed is not None and not 0 <= seed < 2**63:
+                raise ValueError(f"seed must be a non-negative 63-bit integer, got {seed}")
+            options = Options(0, sampler, num_draws, tolerance, max_iterations, joint)
+        self._shards.require_equal(lambda: vars(options))
         seed = self._shards.gather(secrets.randbits(31) if seed is None else int(seed))[0]
-        self._options = Options(seed, sampler, num_draws, tolerance, max_iterations, joint)
+        self._options = dataclasses.replace(options, seed=seed)
         self._init, self._progress = init, progress and self._shards.rank == 0
         self._stepping: _Stepping | None = None
 
+    @full_precision()
     def fit(self, *args: Any, **kwargs: Any) -> Fit:
         """Iterate to a mode of the posterior."""
+        self._agree("fit")
         program, start = self._read(Call(self.model, args, kwargs), self._init)
         solution = self._solve(program, start)
         return self._fits(solution, program.values(solution.state))[0]
 
+    @full_precision()
     def tune(
         self, *args: Any, selection: str | Request = "sparse", cv: Any = None, **kwargs: Any
     ) -> TunedFit:
@@ -115,6 +122,7 @@ class MCECM:
                 whose ``split`` gives those. The default is five, of which fewer are fitted if they
                 hold out 5,000 rows.
         """
+        self._agree("tune", selection=selection, cv=cv if isinstance(cv, int | None) else "splits")
         request = selection if isinstance(selection, Request) else Request(selection)
         program, start = self._read(Call(self.model, args, kwargs), self._init)
         with self._bar("iterations") as bar, torch.no_grad():
@@ -129,6 +137,7 @@ class MCECM:
         path = tuning.path(grid.coefficients.mT, grid.precisions)
         return TunedFit(**vars(fit), penalties=tuning.penalties(), joint=options.joint, path=path)
 
+    @full_precision()
     def step(self, *args: Any, **kwargs: Any) -> float:
         """Take one iteration from where the last step stopped, as ``SVI.step`` does.
 
@@ -137,10 +146,12 @@ class MCECM:
         Returns:
             The loss: the negative log posterior, up to a constant. The sites are in ``values``.
         """
+        self._agree("step")
         if not self._options.joint:
             raise ValueError("step() iterates the joint model; use fit() with joint=False")
         call = Call(self.model, args, kwargs)
-        if self._stepping is None or call.fingerprint() != self._stepping.fingerprint:
+        is_new = self._stepping is None or call.fingerprint() != self._stepping.fingerprint
+        if any(self._shards.gather(is_new)) or self._stepping is None:
             program, start = self._read(call, self.values if self._stepping else self._init)
             settings = self._options.settings(program.problem)
             self._stepping = _Stepping(
@@ -163,6 +174,7 @@ class MCECM:
         program, run = self._stepping.program, self._stepping.run
         return {name: value[0] for name, value in program.values(run.state).items()}
 
+    @full_precision()
     def path(
         self,
         *args: Any,
@@ -178,6 +190,7 @@ class MCECM:
                 the program's own rate is the one rung.
             xi0: The ladder ``(J,)`` for the precision, likewise.
         """
+        self._agree("path", lambda0=lambda0, xi0=xi0)
         program, start = self._read(Call(self.model, args, kwargs), self._init)
         problem = program.problem
         lambdas = read_ladder(
@@ -206,10 +219,11 @@ class MCECM:
             xis.squeeze((1, 2)),
             {name: stack(values[name] for values in sites) for name in sites[0]},
             stack(scores),
-            stack(torch.tensor(fit.converged) for fit in ordered),
+            stack(lambdas.new_tensor(fit.converged, dtype=torch.bool) for fit in ordered),
             [list(ordered[i : i + shape[1]]) for i in range(0, len(ordered), shape[1])],
         )
 
+    @full_precision()
     def bootstrap(
         self,
         *args: Any,
@@ -229,6 +243,7 @@ class MCECM:
             n_jobs: Spread the batches over this many joblib workers. The draws stay the same.
             sampling_weights: Take a weighted row as one observation, and not as several.
         """
+        self._agree("bootstrap", draws=(num_draws, batch_size, n_jobs, sampling_weights))
         if num_draws < 1 or (batch_size is not None and batch_size < 1):
             raise ValueError(
                 f"num_draws and batch_size must be positive: {num_draws}, {batch_size}"
@@ -255,9 +270,10 @@ class MCECM:
         )
         if failures := int((~draws.converged).sum()):
             message = f"{failures} of {num_draws} bootstrap draws did not converge; they are kept"
-            warnings.warn(f"{message}, and marked in `converged`", ConvergenceWarning, stacklevel=2)
+            warnings.warn(f"{message}, and marked in `converged`", ConvergenceWarning, stacklevel=3)
         return draws
 
+    @full_precision()
     def posterior(
         self,
         *args: Any,
@@ -279,6 +295,7 @@ class MCECM:
             learn_prior: Replace the program's rates by a prior that is learned: a slab of unknown
                 scale, and a dense part whose covariance across outcomes is unknown.
         """
+        self._agree("posterior")
         if self._shards.group is not None:
             raise ValueError("posterior() needs all rows in one process, not a process_group")
         schedule = Schedule.of(num_chains, num_warmup, num_draws)
@@ -299,6 +316,10 @@ class MCECM:
             "_init": self.values if self._stepping else self._init,
         }
 
+    def _agree(self, method: str, **arguments: object) -> None:
+        """Before any check of the arguments, so that all ranks pass it or none."""
+        self._shards.require_equal(lambda: {"the method called": method} | arguments)
+
     def _read(self, call: Call, values: Mapping[str, Tensor] | None) -> tuple[Program, State]:
         program = Program(call, self._shards)
         return program, program.initial_state(values)
@@ -306,7 +327,7 @@ class MCECM:
     def _solve(self, program: Program, start: State) -> Solution:
         with self._bar("iterations") as bar:
             solution = solve(program.problem, start, self._options, on_iteration=bar.update)
-        _warn_unless_converged(solution, "the fit", stacklevel=4)
+        _warn_unless_converged(solution, "the fit", stacklevel=5)
         return solution
 
     def _bar(self, unit: str, total: int | None = None) -> tqdm:
@@ -344,7 +365,7 @@ def _as_posterior(program: Program, summary: Summary, num_chains: int, seed: int
             f"Carlo error of an inclusion probability is up to {doubt:.2f} (limit "
             f"{_MAX_INCLUSION_ERROR}). Raise num_draws."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return Posterior(
         program.values(summary.draws),
         summary.included.mT,
@@ -365,7 +386,7 @@ def _require_room_for(count: int, state: State, what: str) -> None:
     require_bytes(2 * count * each, state.precision.device, f"{what} of {count} fits")
 
 
-def _warn_unless_converged(solution: Solution, what: str, stacklevel: int = 3) -> None:
+def _warn_unless_converged(solution: Solution, what: str, stacklevel: int = 4) -> None:
     if solution.saturated.any():
         message = (
             f"{what} has no mode: an outcome can be fitted exactly, and the prior on the "

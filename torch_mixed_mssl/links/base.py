@@ -7,6 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..ops.numerics import running_sum
+
 
 class Link(ABC):
     """A non-decreasing map from a latent Gaussian to one outcome.
@@ -136,7 +138,7 @@ def position_among(gaps: Tensor, value: Tensor) -> Tensor:
     """Where each value ``(...)`` lies among knots from 0, with ``(..., num_gaps)`` gaps."""
     if gaps.shape[-1] == 0:
         return value
-    return _ramps((value[..., None] - gaps.cumsum(-1) + gaps) / gaps).sum(-1)
+    return _ramps((value[..., None] - running_sum(gaps) + gaps) / gaps).sum(-1)
 
 
 def knot_basis(position: Tensor, num_gaps: int) -> Tensor:

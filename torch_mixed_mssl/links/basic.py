@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..ops.normal import cdf, gauss_legendre, log_density
+from ..ops.numerics import running_sum
 from .base import KnotLink, Link
 
 _MAX_LEVELS = 200
@@ -147,7 +148,9 @@ class Ordinal(KnotLink):
         if num_levels is not None and not 2 <= num_levels <= _MAX_LEVELS:
             raise ValueError(f"Ordinal needs 2 to {_MAX_LEVELS} levels, got {num_levels}")
         self.num_levels = num_levels
-        self.gaps = torch.ones(0 if num_levels is None else num_levels - 2, dtype=torch.float64)
+        self.gaps = torch.ones(
+            0 if num_levels is None else num_levels - 2, dtype=torch.float64, device="cpu"
+        )
 
     @property
     def expects(self) -> str:  # type: ignore[override]
@@ -156,7 +159,7 @@ class Ordinal(KnotLink):
     @property
     def cut_points(self) -> Tensor:
         """``(..., num_levels - 1)``, the latent values at which the level goes up."""
-        return torch.nn.functional.pad(self.gaps.cumsum(-1), (1, 0))
+        return torch.nn.functional.pad(running_sum(self.gaps), (1, 0))
 
     def accepts(self, outcome: Tensor) -> Tensor:
         in_range = (outcome >= 0) & (outcome < (self.num_levels or _MAX_LEVELS))

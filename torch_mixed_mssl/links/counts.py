@@ -31,7 +31,7 @@ class _Rounding(Link):
         if maximum is not None and (maximum < 1 or maximum != int(maximum)):
             raise ValueError(f"maximum must be a whole number of at least 1, got {maximum}")
         self.maximum = maximum
-        self.exposure = torch.ones((), dtype=torch.float64)
+        self.exposure = torch.ones((), dtype=torch.float64, device="cpu")
 
     @abstractmethod
     def _to_latent(self, rate: Tensor) -> Tensor: ...
@@ -141,10 +141,10 @@ class LearnedCount(_Rounding, KnotLink):
             raise ValueError(f"num_knots must be at least 2, got {num_knots}")
         super().__init__(maximum)
         self.num_knots = num_knots
-        self.anchors = torch.arange(2, dtype=torch.float64)
-        self.gaps = torch.ones(1, dtype=torch.float64)
+        self.anchors = torch.arange(2, dtype=torch.float64, device="cpu")
+        self.gaps = torch.ones(1, dtype=torch.float64, device="cpu")
         self.mean_offset: float | None = None
-        self._offset = torch.zeros((), dtype=torch.float64)
+        self._offset = torch.zeros((), dtype=torch.float64, device="cpu")
         self._adapted = False
 
     def adapted_to(self, outcome: Tensor, offset: Tensor) -> Link:
@@ -164,14 +164,14 @@ class LearnedCount(_Rounding, KnotLink):
         first = max(1 - informative / len(ordered), 1 / (len(ordered) + 1))
         ends = ordered.new_tensor([min(first, 0.99), len(ordered) / (len(ordered) + 1)])
         low, high = torch.special.ndtri(ends).tolist()
-        scores = torch.linspace(low, high, num_knots).to(ordered)
+        scores = torch.linspace(low, high, num_knots, device=ordered.device).to(ordered)
         inner = ordered[(cdf(scores[1:-1]) * len(ordered)).long()]
         anchors = torch.cat([edges.min()[None], inner, edges.max()[None]]).unique()
         if len(anchors) == 1:
             anchors = torch.cat([anchors, anchors + math.log(2)])
         return self._replace(
             anchors=anchors.cpu(),
-            gaps=torch.ones(len(anchors) - 1 + varies, dtype=torch.float64),
+            gaps=torch.ones(len(anchors) - 1 + varies, dtype=torch.float64, device="cpu"),
             mean_offset=float(offset[seen].mean()) if varies else None,
             _adapted=True,
         )

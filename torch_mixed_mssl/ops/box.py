@@ -8,7 +8,7 @@ All work is in float64, in chunks of rows. With ``df``, the distribution is Stud
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -66,6 +66,8 @@ def log_likelihood(
     Returns:
         The broadcast batch shape, in the dtype of ``loc``.
     """
+    if torch.jit.is_tracing():
+        return _opaque_log_likelihood(lower, upper, loc, covariance, num_points, df)
     shape = broadcast_shapes(lower.shape[:-1], loc.shape[:-1], covariance.shape[:-2])
     result = loc.new_zeros(shape.numel(), dtype=torch.float64)
     for chunk in _chunks(lower, upper, loc, covariance, shape, num_points, df):
@@ -84,6 +86,30 @@ def log_likelihood(
             log_box = _importance_sample(chunk.lower, chunk.upper, factor, root)[0].logsumexp(-1)
         result = result.index_put((chunk.rows,), chunk.log_density + log_box)
     return result.reshape(shape).to(loc.dtype)
+
+
+@torch.library.custom_op("torch_mixed_mssl::box_log_likelihood", mutates_args=())
+def _opaque_log_likelihood(
+    lower: Tensor, upper: Tensor, loc: Tensor, covariance: Tensor, num_points: int, df: float | None
+) -> Tensor:
+    """One operation to the JIT tracer, which would else freeze the branches that it saw taken."""
+    tensors = (x.detach() for x in (lower, upper, loc, covariance))
+    return log_likelihood(*tensors, num_points, df)  # type: ignore[call-arg, arg-type]
+
+
+def _remember_arguments(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs[:4])
+    ctx.options = inputs[4:]
+
+
+def _differentiate(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    leaves = [x.detach().requires_grad_() for x in ctx.saved_tensors]
+    with torch.enable_grad():
+        result = log_likelihood(*leaves, *ctx.options)
+    return *torch.autograd.grad(result, leaves, gradient, materialize_grads=True), None, None
+
+
+_opaque_log_likelihood.register_autograd(_differentiate, setup_context=_remember_arguments)
 
 
 def condition(
@@ -288,6 +314,6 @@ def _times(rows: Tensor, matrices: Tensor) -> Tensor:
 @functools.lru_cache(maxsize=16)
 def _sobol(dimension: int, num_points: int) -> Tensor:
     # Cached tensors must stay usable by autograd, whatever mode the first caller was in.
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), torch.device("cpu"):
         engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=0)
         return engine.draw(num_points, dtype=torch.float64).T.contiguous()

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from . import student
 from .normal import StandardInterval
+from .numerics import running_sum
 
 
 class Target(NamedTuple):
@@ -179,7 +180,7 @@ def liness(chains: Tensor, target: Target, generator: torch.Generator) -> Transi
     ends = (middle + half).clamp(max=2 * math.pi).gather(1, order).cummax(1).values
     gap_ends = torch.cat([starts, torch.full_like(starts[:, :1], 2 * math.pi)], 1)
     gap_starts = torch.cat([torch.zeros_like(ends[:, :1]), ends], 1)
-    covered = (gap_ends - gap_starts).clamp(min=0).cumsum(1)
+    covered = running_sum((gap_ends - gap_starts).clamp(min=0), 1)
     spot = covered[:, -1:] * _rand(chains, generator, *chains.shape[2:])
     gap = (covered < spot).sum(1, keepdim=True)
     angle = gap_ends.gather(1, gap) - (covered.gather(1, gap) - spot)

@@ -11,7 +11,7 @@ from ..infer import Draws
 from ..tables import to_numpy
 from .prediction import tails
 from .record import Record
-from .report import edge_rows, effect_rows, partial_correlation
+from .report import arviz_data, edge_rows, effect_rows, partial_correlation
 
 
 @dataclass(frozen=True)
@@ -88,21 +88,7 @@ class Bootstrap:
 
     def to_arviz(self) -> Any:
         """The draws as one chain of ArviZ data, labelled with the user's names. Needs ArviZ."""
-        import arviz
-
-        outcomes = self._record.outcomes.names
-        dims = {
-            "coef": ["outcome", "covariate"],
-            "intercept": ["outcome"],
-            "precision": ["outcome", "other_outcome"],
-        }
-        coords = {
-            "outcome": outcomes,
-            "other_outcome": outcomes,
-            "covariate": self._record.covariates.encoded_names,
-        }
-        draws = {name: getattr(self, name)[None] for name in dims}
-        return arviz.convert_to_inference_data(draws, coords=coords, dims=dims)
+        return arviz_data(self._record, self.coef[None], self.intercept[None], self.precision[None])
 
 
 def _limits(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:

@@ -91,7 +91,7 @@ class KeptPosterior:
         sites = {name: self.draws[name] for name in ("B", "intercept", "Omega")}
         total = sites["B"].shape[0] * sites["B"].shape[1]
         chosen = np.linspace(0, total - 1, min(total, _NUM_PREDICTIVE_DRAWS)).astype(int)
-        thinned = {name: torch.tensor(x).flatten(0, 1)[chosen] for name, x in sites.items()}
+        thinned = {name: torch.from_numpy(x).flatten(0, 1)[chosen] for name, x in sites.items()}
         coef, intercept, _ = scaling.parameters(thinned)
         size = np.sqrt(len(chosen) - 1)
         return MeanDoubt(

@@ -11,7 +11,13 @@ from . import inclusion
 from .posterior import LIKELY, KeptPosterior
 from .prediction import tails
 from .record import Record
-from .report import edge_rows, effect_rows, partial_correlation, standardized_coefficients
+from .report import (
+    arviz_data,
+    edge_rows,
+    effect_rows,
+    partial_correlation,
+    standardized_coefficients,
+)
 
 
 @dataclass(frozen=True)
@@ -93,21 +99,5 @@ class PosteriorReport:
 
     def to_arviz(self) -> Any:
         """The kept draws as ArviZ data, labelled with the user's names."""
-        import arviz
-
-        outcomes = self.record.outcomes.names
-        sites = {name: torch.tensor(x) for name, x in self.kept.draws.items()}
-        dims = {
-            "coef": ["outcome", "covariate"],
-            "intercept": ["outcome"],
-            "precision": ["outcome", "other_outcome"],
-        }
-        coords = {
-            "outcome": outcomes,
-            "other_outcome": outcomes,
-            "covariate": self.record.covariates.encoded_names,
-        }
-        groups = {"posterior": dict(zip(dims, self.record.scaling.parameters(sites), strict=True))}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, coords=coords, dims=dims)
-        return arviz.from_dict(groups, coords=coords, dims=dims)
+        sites = {name: torch.from_numpy(x) for name, x in self.kept.draws.items()}
+        return arviz_data(self.record, *self.record.scaling.parameters(sites))

@@ -15,6 +15,7 @@ from ..distributions import LatentGaussian
 from ..links import Link, Ordinal, columns
 from ..ops import box, linalg
 from ..ops.normal import cdf, log_score
+from ..ops.numerics import running_sum
 from ..random_effects import EffectPredictor, RowEffects
 from ..tables import Rows
 from .record import Record
@@ -226,8 +227,12 @@ def _equal_weight_means(values: Tensor, weights: Tensor) -> Tensor:
     """Reduce weighted ``(r, m, points)`` values to the means of equally likely slices of them."""
     values, order = values.sort(-1)
     weights = weights[:, None].expand_as(values).gather(-1, order)
-    mass, moment = weights.cumsum(-1), (weights * values).cumsum(-1)
-    edges = torch.linspace(0, 1, _NUM_COMPONENTS + 1).to(mass).expand(*mass.shape[:2], -1)
+    mass, moment = running_sum(weights), running_sum(weights * values)
+    edges = (
+        torch.linspace(0, 1, _NUM_COMPONENTS + 1, device=mass.device)
+        .to(mass)
+        .expand(*mass.shape[:2], -1)
+    )
     place = torch.searchsorted(mass, edges.contiguous()).clamp(max=mass.shape[-1] - 1)
     below = moment.gather(-1, place) - (mass.gather(-1, place) - edges) * values.gather(-1, place)
     return below.diff() * _NUM_COMPONENTS

@@ -142,7 +142,7 @@ class Record:
         return self.covariates.encode(X if self.terms is None else self.terms.schema.covariates(X))
 
     def site_tensors(self) -> dict[str, torch.Tensor]:
-        return {name: torch.tensor(value) for name, value in self.sites.items()}
+        return {name: torch.tensor(value, device="cpu") for name, value in self.sites.items()}
 
     def support(self) -> np.ndarray:
         """Mask ``(q, p)`` of the effects to show: those of a mode, or the likely ones."""
@@ -163,7 +163,7 @@ class Record:
             "xi1": penalties.xi1 * pairs,
             "diagonal_penalty": penalties.diagonal_penalty * unit**2,
         }
-        return {name: torch.tensor(rate) for name, rate in rates.items()}
+        return {name: torch.from_numpy(rate) for name, rate in rates.items()}
 
     def encode_outcomes(
         self, rows: Rows, what: str = "y", partial: bool = False

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..infer import Posterior, TunedFit
 from ..links import Binary, Continuous, KnotLink, Link
+from ..ops.numerics import full_precision, median
 from ..tables import Dataset, Scaling, listing, to_numpy, warn
 from .posterior import KeptPosterior
 from .record import Penalties, PenaltyPath, Prior, Record
@@ -64,7 +65,7 @@ def _penalties(fit: TunedFit, unit: np.ndarray, scaling: Scaling) -> Penalties:
     """The inverse of ``Record.rates``. Standardised covariates all have the same rates."""
     rates, pairs = fit.penalties, np.outer(unit, unit)
     lambda0, lambda1 = (
-        to_numpy(rates[name].median(0).values) * unit if len(rates[name]) else 0 * unit + unused
+        to_numpy(median(rates[name], 0)) * unit if len(rates[name]) else 0 * unit + unused
         for name, unused in (("lambda0", 2), ("lambda1", 1))
     )
     return Penalties(
@@ -97,6 +98,7 @@ def _with_gaps(link: Link, gaps: Tensor | None) -> Link:
     return link.with_gaps(gaps.double().cpu())
 
 
+@full_precision()
 def _warn_of_separation(dataset: Dataset, B: Tensor) -> None:
     linear, Y = dataset.tensors.X @ B, dataset.tensors.Y
     lowest_one = linear.masked_fill(Y != 1, torch.inf).amin(0)

@@ -1,8 +1,9 @@
 """Tables and text that describe a fit."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
-import torch
 
 from ..distributions import SpikeSlabLaplace
 from .record import Record
@@ -55,7 +56,7 @@ def effects_table(record: Record, include_zeros: bool) -> pd.DataFrame:
 
 def edges_table(record: Record, include_zeros: bool) -> pd.DataFrame:
     rates, sites = record.rates(), record.site_tensors()
-    prior = SpikeSlabLaplace(rates["xi0"], rates["xi1"], sites.get("eta", torch.tensor(0.0)))
+    prior = SpikeSlabLaplace(rates["xi0"], rates["xi1"], sites.get("eta", 0.0))
     precision = record.scaling.precision(sites["Omega"])
     return edge_rows(
         record,
@@ -75,3 +76,24 @@ def sure_screening(record: Record, constant: float) -> np.ndarray:
     return (
         np.abs(record.sites["B"] / unit) > threshold * record.sites["Omega"].diagonal() * unit**2
     ).T
+
+
+def arviz_data(
+    record: Record, coef: np.ndarray, intercept: np.ndarray, precision: np.ndarray
+) -> Any:
+    """Draws with ``(chains, draws)`` in front, as ArviZ 0.x or 1.x holds them."""
+    import arviz
+
+    outcomes, covariates = record.outcomes.names, record.covariates.encoded_names
+    labels = {
+        "coords": {"outcome": outcomes, "other_outcome": outcomes, "covariate": covariates},
+        "dims": {
+            "coef": ["outcome", "covariate"],
+            "intercept": ["outcome"],
+            "precision": ["outcome", "other_outcome"],
+        },
+    }
+    groups = {"posterior": {"coef": coef, "intercept": intercept, "precision": precision}}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, **labels)
+    return arviz.from_dict(groups, **labels)

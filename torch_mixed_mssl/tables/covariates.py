@@ -119,7 +119,7 @@ class CovariateSchema:
         if all(labels is None for labels in self.labels):
             return values
         blocks = [
-            column if labels is None else column == torch.arange(1, max(len(labels), 2)).to(column)
+            column if labels is None else column == column.new_tensor(range(1, max(len(labels), 2)))
             for column, labels in zip(values.split(1, 1), self.labels, strict=True)
         ]
         return torch.cat([block.to(values.dtype) for block in blocks], 1)

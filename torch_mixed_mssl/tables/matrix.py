@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..ops import sparse
+from ..ops.numerics import full_precision
 from ..ops.shapes import BLOCK_ELEMENTS
 
 
@@ -72,6 +73,7 @@ def clear_columns(X: Tensor, columns: list[int]) -> None:
         X[:, columns] = 0
 
 
+@full_precision()
 def repeated_columns(X: Tensor, preferred: Sequence[int]) -> dict[int, int]:
     """Map each column of scaled ``X`` that repeats another, up to sign and shift, to that one.
 

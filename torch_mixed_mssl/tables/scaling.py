@@ -53,7 +53,7 @@ class Scaling:
     ) -> "Scaling":
         x_center, x_scale = column_moments(X, weights.to(X.device))
         x_center = np.zeros_like(x_center) if is_sparse(X) else x_center
-        shift = torch.zeros(())
+        shift = Y.new_zeros(())
         if offset is not None:
             links, shift = columns.with_offsets(links, offset)
         typical = columns.typical_values(*columns.intervals(links, Y))
@@ -62,7 +62,7 @@ class Scaling:
         center = (seen * typical).sum(0) / seen.sum(0)
         scale = ((seen * (typical - center).square()).sum(0) / seen.sum(0)).sqrt()
         scale = torch.where(scale > 1e-14 * center.abs(), scale, center.abs() + (center == 0))
-        free = torch.tensor([link.identifies_scale for link in links])
+        free = Y.new_tensor([link.identifies_scale for link in links], dtype=torch.bool)
         return cls(x_center, x_scale, center.where(free, 0).numpy(), scale.where(free, 1).numpy())
 
     def covariates(self, X: Tensor, dtype: torch.dtype | None, device: torch.device) -> Tensor:

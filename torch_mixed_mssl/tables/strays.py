@@ -39,7 +39,7 @@ def warn_of_strays(matrix: Tensor, names: Sequence[str], rows: pd.Index, what: s
 def _suspects(matrix: Tensor) -> list[int]:
     """The columns in which an extreme is a code, or has a good part of the sum of squares."""
     if not sparse.is_sparse(matrix) and matrix.sum().isnan():
-        matrix = matrix.where(~matrix.isnan(), matrix.nanmedian(0).values)
+        matrix = matrix.where(~matrix.isnan(), matrix.nanmean(0))
     weights = torch.ones(len(matrix), dtype=torch.float64, device=matrix.device)
     (center, scale), ends = column_moments(matrix, weights), to_numpy(torch.stack(extremes(matrix)))
     is_far = ((ends - center) / scale) ** 2 > len(matrix) / (4 if sparse.is_sparse(matrix) else 12)

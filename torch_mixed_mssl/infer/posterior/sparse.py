@@ -10,6 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from ...ops import posterior_draws as draws
+from ...ops.numerics import running_sum
 from ..problem import Term
 from .chains import Chains, Prior, draw_slab_weights
 from .products import Absorbed, Products
@@ -204,7 +205,7 @@ def _exchange(
         in_hand = in_hand - was_effect
         logits = base.addcmul(slope * score, score).masked_fill_(coefficients != 0, -torch.inf)
         chances = torch.cat([logits, blank.gather(1, in_hand)], 1).softmax(1)
-        choice = torch.searchsorted(chances.cumsum_(1), level)
+        choice = torch.searchsorted(running_sum(chances, 1), level)
         is_new, place = choice < p, choice.clamp(max=p - 1)
         value = (score * shrunk).addcmul_(deviation, noise).gather(1, place) * is_new
         coefficients.scatter_add_(1, place, value)

@@ -55,7 +55,9 @@ class ProgramSites:
             elif name in self._transforms:
                 # Products of sites have a saddle point where all of them are 0.
                 leaf = self._transforms[name].inv(self._held[name])
-                leaf = leaf + 1e-3 * torch.randn(leaf.shape, generator=generator).to(leaf)
+                leaf = leaf + 1e-3 * torch.randn(leaf.shape, generator=generator, device="cpu").to(
+                    leaf
+                )
             parts.append(leaf.detach().flatten())
         return torch.cat(parts)
 

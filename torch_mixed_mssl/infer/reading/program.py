@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...links import columns
 from ...ops.glasso import factorize
+from ...ops.numerics import as_tensor
 from ..problem import Covariates, Design, Observations, Problem, Shards, State
 from .reader import Reading
 from .tracing import Call, refuse
@@ -22,16 +23,16 @@ class Program:
     """
 
     def __init__(self, call: Call, shards: Shards | None = None) -> None:
-        shards = shards or Shards()
+        shards, device = shards or Shards(), call.like.device
         # Tracing draws nothing, but a program may, for instance to initialise a parameter.
         with (
             shards.failing_together(),
-            torch.random.fork_rng([]),
+            torch.random.fork_rng([device] * (device.type != "cpu"), device_type=device.type),
             torch.inference_mode(False),
             torch.enable_grad(),
         ):
             self._reading = reading = Reading(call)
-        _check_ranks_agree(reading, shards)
+        shards.require_equal(lambda: _describe(reading))
         self.roles, self.effect_sites = reading.roles, reading.effects
         if reading.effects is not None and shards.size > 1:
             name = reading.effects.names[0].effects
@@ -67,13 +68,19 @@ class Program:
     def initial_state(self, values: Mapping[str, Tensor] | None = None) -> State:
         """A batch of one at ``values``. Other sites start from a model without covariates."""
         reading, design = self._reading, self.problem.design
-        values = self._checked(values or {})
+        shards = design.covariates.shards
+        with shards.failing_together():
+            values = self._checked(values or {})
+        shards.require_equal(lambda: {f"init[{name!r}]": x for name, x in values.items()})
         given = {role: values[name] for role, name in self.roles.items() if name in values}
         offset, further = reading.offset[None], None
         if reading.further is not None:
-            further = reading.further.vector(values)[None]
+            # Parameters are often initialised at random, so all ranks take those of the first.
+            further = shards.first(reading.further.vector(values))[None]
             reading.further.load(further[0])
-            offset = reading.further.evaluate()[0][None]
+            offset, log_prior = reading.further.evaluate()
+            shards.require_equal(lambda: {"the priors of further sites": f"{log_prior:.6g}"})
+            offset = offset[None]
 
         shape = (1, len(reading.links), reading.X.shape[1])
         coefficients = design.mean.new_zeros(shape)
@@ -141,7 +148,7 @@ class Program:
             like = self._reading.placeholders.get(name)
             if like is None:
                 raise ValueError(f"init names {name!r}, which is not a latent site of the program")
-            checked[name] = value = torch.as_tensor(value).detach().to(like)
+            checked[name] = value = as_tensor(value).detach().to(like)
             if value.shape != like.shape or not value.isfinite().all():
                 raise ValueError(f"init[{name!r}] must be finite, with shape {tuple(like.shape)}")
         return checked
@@ -169,23 +176,23 @@ class Program:
         return gaps[None]
 
 
-def _check_ranks_agree(reading: Reading, shards: Shards) -> None:
-    if shards.size == 1:
-        return
-    description: dict[str, object] = {"the dtype": str(reading.X.dtype)}
+def _describe(reading: Reading) -> dict[str, object]:
+    """All that the ranks must have in common: everything but their rows."""
+    description: dict[str, object] = {"the dtype": reading.X.dtype, "df": reading.df}
     description |= {f"site {name!r}": tuple(x.shape) for name, x in reading.placeholders.items()}
     for k, link in enumerate(reading.links):
-        anchors = getattr(link, "anchors", torch.empty(0)).tolist()
-        description[f"link {k}"] = (
-            type(link).__name__,
-            anchors,
-            getattr(link, "mean_offset", None),
-        )
-    first, *others = shards.gather(description)
-    for rank, other in enumerate(others, 1):
-        for key in sorted(first.keys() | other.keys()):
-            if first.get(key) != other.get(key):
-                raise ValueError(
-                    f"ranks 0 and {rank} disagree on {key}: {first.get(key)} and {other.get(key)}. "
-                    "Links that adapt to the data must be adapted once and given to every rank."
-                )
+        settings = [getattr(link, name, None) for name in ("anchors", "gaps")]
+        description[f"link {k} (adapt it once, and give it to every rank)"] = repr(link), *settings
+    priors = {"coefficients": reading.coefficient_prior, "precision": reading.precision_prior}
+    for role, prior in priors.items():
+        if prior is not None:
+            description[f"the spike rate of the {role}"] = prior.spike_rate
+            description[f"the slab rate of the {role}"] = prior.slab_rate
+            description[f"the slab weights of the {role}"] = tuple(vars(prior.groups).values())
+    description |= {f"the slab weight {role}": x for role, x in reading.slab_weights.items()}
+    description |= {f"parameter {name!r}": x for name, x in reading.held_parameters.items()}
+    return description | {
+        "the diagonal penalty": reading.diagonal_rate,
+        "the precision": (reading.precision, reading.unit_variance),
+        "the priors of the gaps": reading.knots and (reading.knots.power, reading.knots.rate),
+    }

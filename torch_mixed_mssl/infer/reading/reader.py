@@ -16,6 +16,7 @@ from ...distributions import (
 )
 from ...links import Continuous, KnotLink, columns
 from ...ops import sparse
+from ...ops.numerics import as_tensor
 from ..problem import Knots, SlabGroups, SlabPrior, require_memory
 from .effect_sites import EffectSites, effect_names
 from .further_sites import ProgramSites, mean_offset
@@ -30,6 +31,7 @@ class Reading:
             "precision", "theta" and "eta".
         gap_sites: Site names of the gaps, in the order of the knots.
         placeholders: The values at which the program was traced, by site name.
+        held_parameters: The parameters that take no gradient, by name.
         slab_weights: By role, the slab weights ``(G,)``: placeholders if latent, else fixed.
     """
 
@@ -37,6 +39,11 @@ class Reading:
         self._sites = call.trace({})
         self._depends = Dependencies(self._sites)
         self.placeholders = {name: leaf.detach() for name, leaf in self._depends.leaves.items()}
+        self.held_parameters = {
+            name: site["value"]
+            for name, site in self._sites.items()
+            if site["type"] == "param" and name not in self.placeholders
+        }
         self.roles: dict[str, str] = {}
         self.gap_sites: list[str] = []
         self.slab_weights: dict[str, Tensor] = {}
@@ -53,7 +60,7 @@ class Reading:
         self.row_weights = self._read_row_weights()
         self._check_design()
         self.coefficient_prior = self._read_coefficients()
-        self.precision = regression.precision_matrix.detach().double()
+        self.precision = regression.precision_matrix.detach().to(self.X.device, torch.float64)
         self.precision_prior: SlabPrior | None = None
         self.diagonal_rate: Tensor | None = None
         self.unit_variance = self._read_precision()
@@ -96,9 +103,9 @@ class Reading:
     def _read_row_weights(self) -> Tensor:
         site = self._sites[self._observed]
         self._depends.forbid("the row weights", site["scale"])
-        weights = torch.as_tensor(site["scale"]).to(self.X) * torch.as_tensor(contents(site)[1]).to(
-            self.X
-        )
+        weights = as_tensor(site["scale"], torch.float64).to(self.X) * as_tensor(
+            contents(site)[1]
+        ).to(self.X)
         if weights.shape not in ((), (1,), (len(self.X),)):
             raise refuse(
                 self._observed, f"its scale and mask must have shape (n,), not {weights.shape}"
@@ -123,7 +130,7 @@ class Reading:
             raise refuse(name, f"as the {role or what}, it must be a sample site with a prior")
         if name in self._read:
             raise refuse(name, "it is used in two roles")
-        if not (torch.as_tensor(site["scale"]) == 1).all():
+        if not (as_tensor(site["scale"]) == 1).all():
             raise refuse(name, "its prior is scaled; only the observed site can be")
         self._read.add(name)
         if role is not None:
@@ -146,7 +153,7 @@ class Reading:
             raise refuse(name, f"its prior must be a SpikeSlabLaplace, not {type(prior).__name__}")
         if coefficients.dtype != self.X.dtype:
             raise refuse(name, f"it is {coefficients.dtype}, but the design is {self.X.dtype}")
-        counted = torch.as_tensor(mask).to(self.X)
+        counted = as_tensor(mask).to(self.X)
         return self._read_slab_prior(name, "theta", prior, counted, coefficients.shape, flip=True)
 
     def _read_precision(self) -> Tensor | None:
@@ -173,7 +180,7 @@ class Reading:
         if not is_latent:
             return None
         self._depends.forbid(f"the diagonal rate of {name!r}", prior.diagonal_rate)
-        self.diagonal_rate = prior.diagonal_rate.detach().double().reshape(1, -1)
+        self.diagonal_rate = prior.diagonal_rate.detach().to(self.precision).reshape(1, -1)
         for k, (link, is_unit) in enumerate(zip(self.links, prior.unit_variance, strict=True)):
             if not (link.identifies_scale or is_unit):
                 raise refuse(name, f"outcome {k} is {link!r}, so unit_variance[{k}] must be True")

@@ -12,11 +12,20 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Independent, transform_to
 
-from ...distributions import LatentGaussian, LatentRegression, UnitVariancePrecision
+from ...distributions import (
+    DiagonalPrecision,
+    LatentGaussian,
+    LatentRegression,
+    SpikeSlabLaplace,
+    SpikeSlabPrecision,
+    UnitVariancePrecision,
+)
+from ...ops.numerics import as_tensor
 from ...ops.sparse import scalar_like
 from ..problem import require_bytes
 
 _COPIES = 20  # of a site's value, that a fit holds at once
+_SPARSE_PRIORS = (SpikeSlabLaplace, SpikeSlabPrecision, DiagonalPrecision)
 Site = Any  # one of Pyro's messages
 
 
@@ -33,6 +42,12 @@ class Call:
     args: tuple[Any, ...]
     kwargs: Mapping[str, Any]
 
+    @property
+    def like(self) -> Tensor:
+        """A scalar with the dtype and the device of the first floating-point argument."""
+        tensors = (x for x in (*self.args, *self.kwargs.values()) if isinstance(x, Tensor))
+        return scalar_like(next((x for x in tensors if x.is_floating_point()), torch.zeros(())))
+
     def fingerprint(self) -> list[tuple[object, ...]]:
         """Changes if an argument is another object, or a tensor that has been written to."""
         return [
@@ -42,9 +57,7 @@ class Call:
 
     def trace(self, values: Mapping[str, Tensor]) -> dict[str, Site]:
         """The sample and param sites, with latent ones at ``values`` or else at a placeholder."""
-        tensors = (x for x in (*self.args, *self.kwargs.values()) if isinstance(x, Tensor))
-        like = scalar_like(next((x for x in tensors if x.is_floating_point()), torch.zeros(())))
-        with poutine.block(), poutine.trace() as tracer, _Substitute(values, like):
+        with poutine.block(), poutine.trace() as tracer, _Substitute(values, self.like):
             self.model(*self.args, **self.kwargs)
         return {
             name: site
@@ -69,7 +82,7 @@ class _Substitute(Messenger):
 
     def _placeholder(self, name: str, distribution: Any) -> Tensor:
         """A point in the support, as a leaf whose uses autograd can follow."""
-        base, support = unwrap(distribution)[0], distribution.support
+        (base, mask), support = unwrap(distribution), distribution.support
         shape = distribution.batch_shape + distribution.event_shape
         require_bytes(
             _COPIES * shape.numel() * self.like.element_size(), self.like.device, f"site {name!r}"
@@ -98,7 +111,10 @@ class _Substitute(Messenger):
                 value = self.like.new_full(shape, torch.nan)
             if not (value.isfinite().all() and support.check(value).all()):
                 value = transform(value.new_zeros(transform.inverse_shape(shape)))
-        return value.detach().clone().requires_grad_()
+        # Priors that were built from numbers are on the CPU, wherever the data is.
+        follows_data = isinstance(base, _SPARSE_PRIORS) or not as_tensor(mask).any()
+        device = self.like.device if follows_data else value.device
+        return value.detach().to(device, copy=True).requires_grad_()
 
 
 def unwrap(distribution: Any) -> tuple[Any, Tensor | bool]:
@@ -120,7 +136,7 @@ def contents(site: Site) -> tuple[Any, Tensor | bool]:
 def is_flat(site: Site) -> bool:
     """Whether a site adds nothing to the log joint."""
     base, mask = contents(site)
-    return isinstance(base, dist.ImproperUniform) or not torch.as_tensor(mask).any()
+    return isinstance(base, dist.ImproperUniform) or not as_tensor(mask).any()
 
 
 def beta_parameters(distribution: Any) -> tuple[Tensor, Tensor] | None:

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ...ops.numerics import as_tensor
 from ..problem import Problem, SlabPrior, State, concatenate, repeat, select
 from .constants import CHEAP_EFFECTS
 from .objective import log_spike_and_slab, log_unpenalized
@@ -51,7 +52,13 @@ def read_ladder(
         return like.new_zeros(1, 1, 1)
     if rungs is None:
         return prior.spike_rate
-    ladder = torch.atleast_1d(torch.as_tensor(rungs, dtype=torch.float64)).to(like)
+    if isinstance(rungs, list | tuple) and rungs:
+        parts = [as_tensor(rung, torch.float64).to(like) for rung in rungs]
+        try:
+            rungs = torch.stack(torch.broadcast_tensors(*parts))
+        except RuntimeError as error:
+            raise ValueError(f"the rungs of {name} must broadcast together: {error}") from None
+    ladder = torch.atleast_1d(as_tensor(rungs, torch.float64)).to(like)
     if ladder.dim() > 3 or len(ladder) == 0:
         raise ValueError(f"{name} must be a ladder of rates, got shape {tuple(ladder.shape)}")
     ladder = ladder.reshape(len(ladder), *(1, 1, *ladder.shape[1:])[-2:])

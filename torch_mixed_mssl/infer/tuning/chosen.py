@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...ops.numerics import median
 from ..problem import Problem, State
 from .edges import Edges
 from .ladder import Ladder
@@ -98,7 +99,7 @@ class Tuning(NamedTuple):
 
     def path(self, coefficients: Tensor, precision: Tensor) -> TuningPath:
         """The searches' fits, or where a ladder was given, its ``(I, p, q)`` and ``(J, q, q)``."""
-        lambda0, criterion = self.lambda0.median(-1).values, None
+        lambda0, criterion = median(self.lambda0, -1), None
         selected = torch.full_like(lambda0[0], len(lambda0) - 1, dtype=torch.long)
         if self.ladder is not None:
             rungs, selected, criterion = self.ladder

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...ops.numerics import full_precision
 from ..problem import Design, Problem, State, bytes_per_member, repeat
 from ..solving import Options, solve
 
@@ -50,7 +51,11 @@ def draw_batches(
     tasks = (
         delayed(_draw_batch)(problem, mode, draws, options, sampling_weights) for draws in batches
     )
-    return Parallel(n_jobs=n_jobs, return_as="generator")(tasks)
+    try:
+        workers = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # a backend that can only return all its results at once
+        workers = Parallel(n_jobs=n_jobs)
+    return workers(tasks)
 
 
 def _default_batch_size(problem: Problem) -> int:
@@ -63,6 +68,7 @@ def _default_batch_size(problem: Problem) -> int:
 
 
 @torch.no_grad()
+@full_precision()
 def _draw_batch(
     problem: Problem, mode: State, draws: range, options: Options, sampling_weights: bool
 ) -> Batch:
