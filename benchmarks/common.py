@@ -41,7 +41,7 @@ _AUTHORS = {
 
 def estimator(*args: Any, **options: Any) -> MixedMSSL:
     """A seeded estimator that keeps quiet about the data."""
-    warnings.filterwarnings("ignore", "outcomes|covariates|duplicated|the selected")
+    warnings.filterwarnings("ignore", "outcomes|covariates|duplicated|the selected|column .* holds")
     return MixedMSSL(*args, **{"random_state": 0, "progress": False} | options)
 
 
@@ -119,6 +119,7 @@ def run_parts(
         default=os.environ.get("MSSL_DATA"),
         help="the folder that holds data/ and reference/; by default MSSL_DATA",
     )
+    parser.add_argument("--release", type=Path, help="a checkout of an earlier release")
     parser.add_argument("--repeats", type=int, default=10, help="simulated data sets a design")
     parser.add_argument("--threads", type=int, default=1)
     options = parser.parse_args()

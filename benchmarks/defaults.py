@@ -1,11 +1,18 @@
 """How well the default settings recover simulated truths."""
 
+import itertools
 from argparse import Namespace
 
 import numpy as np
 import pandas as pd
+import pyro
+import pyro.distributions as dist
+import torch
 from scipy import stats
+from torch import Tensor
 
+from torch_mixed_mssl import MCECM
+from torch_mixed_mssl.distributions import LatentRegression, SpikeSlabLaplace, SpikeSlabPrecision
 from torch_mixed_mssl.metrics import edge_metrics, support_metrics
 from torch_mixed_mssl.simulation import simulate
 
@@ -32,6 +39,36 @@ def designs(options: Namespace) -> None:
     print_table("Defaults", pd.DataFrame(rows).groupby("design", sort=False, as_index=False).mean())
 
 
+def by_hand(X: Tensor, Y: Tensor, kinds: list[str]) -> None:
+    p, q = X.shape[1], len(kinds)
+    share = pyro.sample("share", dist.Beta(X.new_ones(()), p * q))
+    slopes = pyro.sample("slopes", SpikeSlabLaplace(2.0, 1.0, share).expand([p, q]).to_event(2))
+    level = pyro.sample("level", dist.Normal(X.new_zeros(q), 1).mask(False).to_event(1))
+    unit = [kind == "binary" for kind in kinds]
+    network = pyro.sample("network", SpikeSlabPrecision(2.0, 1.0, X.new_tensor(0.5), 1.0, unit))
+    with pyro.plate("cases", len(X)):
+        pyro.sample("seen", LatentRegression(X, slopes, network, kinds, intercept=level), obs=Y)
+
+
+def own_program(options: Namespace) -> None:
+    """``tune`` on a program written by hand, also with columns in units from 0.01 to 100."""
+    rows = []
+    for name, decades in itertools.product(("sparse", "tall", "null"), (0, 2)):
+        for seed in range(FIRST_SEED, FIRST_SEED + options.repeats):
+            data, rng = DESIGNS[name](seed=seed), np.random.default_rng(seed)
+            X, Y = (x * 10 ** rng.uniform(-decades, decades, x.shape[1]) for x in (data.X, data.Y))
+            Y = np.where(np.equal(data.outcome_types, "binary"), data.Y, Y)
+            optimizer = MCECM(by_hand, seed=seed, progress=False)
+            B = optimizer.tune(torch.tensor(X), torch.tensor(Y), data.outcome_types).values[
+                "slopes"
+            ]
+            rows.append((name, decades > 0, support_metrics(data.B, B).mcc, int(B.count_nonzero())))
+    table = pd.DataFrame(rows, columns=["design", "mixed units", "MCC of B", "effects selected"])
+    print_table(
+        "By hand", table.groupby(["design", "mixed units"], sort=False).mean().reset_index()
+    )
+
+
 def negative_binomial(options: Namespace) -> None:
     """Counts that no link generated: negative-binomial margins on the latent Gaussian."""
     scores = []
@@ -48,4 +85,4 @@ def negative_binomial(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"designs": designs, "counts": negative_binomial})
+    run_parts(__doc__, {"designs": designs, "program": own_program, "counts": negative_binomial})

@@ -3,7 +3,6 @@
 import math
 import multiprocessing
 import re
-import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -18,7 +17,7 @@ from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoDelta
 
 from torch_mixed_mssl import MCECM, MixedOutcomeModel
-from torch_mixed_mssl.metrics import edge_metrics, support_metrics
+from torch_mixed_mssl.metrics import support_metrics
 from torch_mixed_mssl.ops import samplers
 from torch_mixed_mssl.simulation import simulate
 
@@ -212,51 +211,6 @@ def bootstrap_cost(options: Namespace) -> None:
     print_table("The bootstrap, in seconds", rows)
 
 
-def fit_large(
-    n: int, p: int, q: int, num_binary: int, density: float, dtype: str
-) -> dict[str, Any]:
-    """Default settings. The data is made in blocks, so that the peak memory is the fit's."""
-    kinds = ["continuous"] * (q - num_binary) + ["binary"] * num_binary
-    truth = simulate(1, p, kinds, signal=(0.5, 1), density=density, n_test=1, seed=FIRST_SEED)
-    rng = np.random.default_rng(FIRST_SEED)
-    X = rng.standard_normal((n, p), dtype=dtype)
-    for j in range(1, p):
-        X[:, j] = 0.5 * X[:, j - 1] + 0.75**0.5 * X[:, j]
-    Y = (
-        truth.intercept
-        + X @ truth.B.astype(dtype)
-        + rng.multivariate_normal(np.zeros(q), np.linalg.inv(truth.Omega), n)
-    )
-    Y[:, q - num_binary :] = Y[:, q - num_binary :] > 0
-    fit, seconds = timed(lambda: estimator().fit(X, Y))
-    return {
-        "n, p, q": f"{n}, {p}, {q}",
-        "dtype": dtype,
-        "seconds": seconds,
-        "MCC of B": support_metrics(truth.B.T, fit.coef_).mcc,
-        "MCC of Omega": edge_metrics(truth.Omega, fit.precision_).mcc,
-        "converged": fit.converged_,
-        "X in GB": X.nbytes / 1e9,
-    }
-
-
-def large(options: Namespace) -> None:
-    rows = []
-    for design in (
-        (10_000, 1_000, 20, 10, 0.005, "float32"),
-        (100_000, 1_000, 20, 10, 0.005, "float32"),
-        (500, 10_000, 6, 3, 5e-4, "float64"),
-        (500, 100_000, 6, 3, 5e-5, "float64"),
-        (2_000, 20, 200, 200, 0.1, "float64"),
-    ):
-        row, gigabytes = in_new_process(fit_large, 2, *design)
-        rows.append(row | {"peak GB": gigabytes})
-        print(rows[-1], file=sys.stderr)
-    print_table("Large problems, on two threads", rows)
-
-
 if __name__ == "__main__":
     parts = {"peers": beside_r, "paper": papers_fits, "adam": beside_adam}
-    run_parts(
-        __doc__, parts | {"samplers": sampler_errors, "bootstrap": bootstrap_cost, "large": large}
-    )
+    run_parts(__doc__, parts | {"samplers": sampler_errors, "bootstrap": bootstrap_cost})

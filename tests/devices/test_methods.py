@@ -21,6 +21,7 @@ from tests.test_docs import PAGES, python_blocks
 from torch_mixed_mssl import MCECM, MixedMSSL, MixedOutcomeModel
 from torch_mixed_mssl.distributions import Basis
 from torch_mixed_mssl.infer import Fit
+from torch_mixed_mssl.random_effects import Groups, Spatial
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chains disagree")
 KINDS = ["continuous", "binary", "ordinal"]
@@ -87,6 +88,9 @@ def test_the_optimizer(method, device):
 
 ESTIMATORS = {
     "sparse": {"cv": 2},
+    "heavy tails": {"lambda0": 30, "xi0": 10, "df": 4},
+    "groups": {"lambda0": 30, "xi0": 10, "random_effects": [Groups("site")]},
+    "space": {"lambda0": 30, "xi0": 10, "random_effects": [Spatial(["age", "noise"])]},
     "ladders": {"lambda0": [10, 30], "xi0": 10},
     "posterior": {"selection": "posterior", "num_draws": 12},
 }
@@ -129,7 +133,9 @@ def tutorial_models(path):
     return "\n".join(cells[: last + 1])
 
 
-EXAMPLES = {page.name: "\n".join(python_blocks(page)) for page in PAGES if python_blocks(page)}
+# Dask would have to send the simulated device's tensors to its workers.
+BLOCKS = {page.name: [x for x in python_blocks(page) if "Client(" not in x] for page in PAGES}
+EXAMPLES = {name: "\n".join(blocks) for name, blocks in BLOCKS.items() if blocks}
 EXAMPLES |= {path.name: tutorial_models(path) for path in sorted(ROOT.glob("tutorials/[2-478]_*"))}
 
 

@@ -157,3 +157,46 @@ def test_the_summary_gives_the_scale_of_each_outcomes_effects(fitted):
     lines = {line.split()[0]: line for line in fitted.summary().split("\n\n")[1].splitlines()}
     assert lines["pressure"].endswith("the outcome's units")
     assert lines["visits"].endswith("latent residual SDs")
+
+
+@pytest.fixture(scope="module")
+def heavy():
+    rng = np.random.default_rng(0)
+    X, scale = rng.standard_normal((300, 10)), stats.gamma(2, scale=0.5).rvs((300, 1), rng) ** -0.5
+    noise = scale * rng.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 300)
+    Y = np.c_[X[:, :3].sum(1) + noise[:, 0], X[:, 4] + noise[:, 1] > 0]
+    Y[7, 0] = 9999
+    with pytest.warns(UserWarning, match="9999 in row 7"):
+        return MixedMSSL(df=4, random_state=0).fit(X, Y), X, Y
+
+
+@pytest.mark.parametrize("selection", ["sparse", "posterior"])
+@pytest.mark.filterwarnings("ignore:column 'y0'")
+def test_heavy_tails_find_the_effects_that_one_code_erases(heavy, selection):
+    _, X, Y = heavy
+    fit = MixedMSSL(df=4, selection=selection, random_state=0).fit(X, Y)
+    assert fit.effects_table().covariate.tolist() == ["x0", "x1", "x2", "x4"]
+    np.testing.assert_allclose(fit.coef_[0, :3], 1, atol=0.2)
+
+
+def test_predictions_have_the_heavy_tails(heavy):
+    fit, X, _ = heavy
+    X, (variance, shared) = X[:20], fit.covariance_[0]
+    loc, given = (
+        fit.intercept_ + X @ fit.coef_.T,
+        np.c_[np.linspace(-9, 9, 20), np.full(20, np.nan)],
+    )
+    np.testing.assert_allclose(fit.predict(X)[:, 1], stats.t.cdf(loc[:, 1], 4), atol=2e-3)
+    upper = stats.t.ppf(0.975, 4, loc[:, 0], variance**0.5)
+    np.testing.assert_allclose(fit.predict_interval(X)[1][:, 0], upper)
+    error = given[:, 0] - loc[:, 0]
+    spread = np.sqrt((1 - shared**2 / variance) * (4 + error**2 / variance) / 5)
+    expected = stats.t.cdf((loc[:, 1] + shared / variance * error) / spread, 5)
+    np.testing.assert_allclose(fit.predict(X, given=given)[:, 1], expected, atol=2e-3)
+    np.testing.assert_allclose(
+        fit.log_likelihood(X, given), stats.t.logpdf(error, 4, 0, variance**0.5)
+    )
+    X = X.repeat(200, 0)
+    assert (
+        stats.kstest(fit.residuals(X, fit.sample(X, random_state=1)[0]), "norm").pvalue > 0.005
+    ).all()

@@ -63,7 +63,7 @@ class _Observed(BaseDistribution):
     def mean(self) -> Tensor:
         scale = self.covariance_matrix.diagonal(0, -2, -1).sqrt()
         loc = self.loc.expand(self._extended_shape())
-        factors = [1.0] if self.df is None else student.even_scales(128, self.df, loc)
+        factors = student.even_scales(128, self.df, loc)
         return torch.stack([columns.means(self.links, loc, scale * x) for x in factors]).mean(0)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
@@ -83,8 +83,8 @@ class _Observed(BaseDistribution):
         latent = box.log_likelihood(
             lower, upper, self.loc, self._covariance(), self.num_points, self.df
         )
-        jacobian = columns.log_jacobian(self.links, value.to(latent.dtype), lower == upper)
-        return self._full(latent + jacobian)
+        jacobian = columns.log_jacobians(self.links, value.to(latent.dtype), lower == upper)
+        return self._full(latent + jacobian.sum(-1))
 
     def _covariance(self) -> Tensor:
         return linalg.invert(self.precision_matrix.to(self._device, torch.float64))

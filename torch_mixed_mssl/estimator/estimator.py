@@ -34,6 +34,7 @@ from ..tables import Dataset, Limits, OutcomeTypes, Rows, WeightKind, type_name,
 from .posterior import sample_posterior
 from .settings import (
     check_choices,
+    read_prior,
     read_request,
     resolve_device,
     resolve_dtype,
@@ -78,6 +79,8 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         theta_prior, eta_prior: Beta parameters for the slab weights; ``(1, p q)`` and ``(1, q)``.
         diagonal: Fit no edges.
         unpenalized: Names or indices of covariates that are exempt from the penalty.
+        df: Degrees of freedom, such as 4, of Student-t residuals with a scale for each row, so that
+            stray rows count for little. ``covariance_`` is then their scale matrix.
         weight_kind: Whether ``sample_weight`` says how often a row occurs (``"frequency"``), or
             how many it stands for (``"sampling"``), so that its scale means nothing. ``"auto"``
             is sampling if ``lambda0`` is ``"auto"`` and the weights are not all whole numbers.
@@ -112,6 +115,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
     __metadata_request__predict = dict.fromkeys(("offset", "limits"), True)
     # A pickle from before these parameters existed takes them from here.
     weight_kind: Auto | WeightKind = "auto"
+    df: float | None = None
     random_effects: Sequence[Groups | Spatial | Related] | None = None
 
     def __init__(
@@ -130,6 +134,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         eta_prior: tuple[float, float] | None = None,
         diagonal: bool = False,
         unpenalized: Sequence[str | int] | None = None,
+        df: float | None = None,
         weight_kind: Auto | WeightKind = "auto",
         impute: bool = False,
         cv: Any = None,
@@ -154,6 +159,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.eta_prior = eta_prior
         self.diagonal = diagonal
         self.unpenalized = unpenalized
+        self.df = df
         self.weight_kind = weight_kind
         self.impute = impute
         self.cv = cv
@@ -182,7 +188,7 @@ class MixedMSSL(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         rows = Rows.read(X, y, sample_weight, offset, limits, groups)
         dataset, terms = self._standardize(rows)
-        prior = Prior(self.theta_prior, self.eta_prior, bool(self.diagonal), dataset.unpenalized)
+        prior = read_prior(self.get_params(deep=False), dataset)
         fit = self._infer(dataset, prior, rows.groups)
         record = record_terms(record_fit(dataset, prior, fit), dataset, terms, fit)
         warn_if_clustered(record, rows, dataset.tensors.Y.device)

@@ -26,7 +26,15 @@ def standardize(
 
     def learn(rows: Rows, exempt: Any) -> Dataset:
         return Dataset.learn(
-            rows, kind, params["outcome_types"], exempt, params["impute"], dtype, device
+            rows,
+            kind,
+            params["outcome_types"],
+            exempt,
+            params["impute"],
+            dtype,
+            device,
+            keep_copies=params["selection"] == "posterior",
+            robust=params["df"] is not None,
         )
 
     terms = params["random_effects"]

@@ -83,11 +83,11 @@ def intervals(links: Sequence[Link], outcomes: Tensor) -> tuple[Tensor, Tensor]:
     return stack_columns(lower), stack_columns(upper)
 
 
-def log_jacobian(links: Sequence[Link], outcomes: Tensor, is_point: Tensor) -> Tensor:
-    """What turns a latent density into one of ``outcomes`` ``(..., q)``; shape ``(...)``."""
+def log_jacobians(links: Sequence[Link], outcomes: Tensor, is_point: Tensor) -> Tensor:
+    """What turns a latent density into one of ``outcomes``; each ``(..., q)``."""
     columns = zip(links, outcomes.nan_to_num().unbind(-1), strict=True)
     terms = stack_columns([link.log_jacobian(column) for link, column in columns])
-    return torch.where(is_point, terms, 0).sum(-1)
+    return torch.where(is_point, terms, 0)
 
 
 def observe(links: Sequence[Link], latent: Tensor) -> Tensor:

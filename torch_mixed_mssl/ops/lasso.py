@@ -70,7 +70,7 @@ def solve_lasso(
         trial, last_move = _threshold(problem, point, curvature, num_thresholds)
         point = _better(point, trial)
         if num_conjugate:
-            point = _newton_on_support(problem, point, num_conjugate)
+            point = _newton_on_support(problem, point, num_conjugate, index + 1 == len(rounds))
         if index + 1 == len(rounds):
             break
         errors = violation(point.value, point.gradient, problem.diagonal, problem.penalty)
@@ -114,8 +114,11 @@ def _threshold(
     return _move(problem, point, value), value - ahead
 
 
-def _newton_on_support(problem: Quadratic, point: Point, num_steps: int) -> Point:
-    """Minimise over the non-zero entries with their signs held, then undo any sign change."""
+def _newton_on_support(problem: Quadratic, point: Point, num_steps: int, is_last: bool) -> Point:
+    """Minimise over the non-zero entries with their signs held, then undo any sign change.
+
+    The last resort is to stop at the first such change, which sheds an entry too many.
+    """
     sign = point.value.sign()
     support = sign.abs()
     residual = -point.gradient.addcmul(problem.penalty, sign) * support
@@ -134,10 +137,14 @@ def _newton_on_support(problem: Quadratic, point: Point, num_steps: int) -> Poin
 
     sign = sign * (problem.penalty > 0)
     best = point
-    for share in (1.0, 0.25):
-        value = point.value.add(move, alpha=share)
+    for part in (1.0, 0.25):
+        value = point.value.add(move, alpha=part)
         best = _better(best, _move(problem, point, value * (value * sign >= 0)))
-    return best
+    if not is_last:
+        return best
+    reach = (-point.value / move).where(move * sign < 0, torch.inf)
+    share = reach.amin((1, 2), keepdim=True).clamp(max=1)
+    return _better(best, _move(problem, point, point.value.addcmul(move, share) * (reach > share)))
 
 
 def _move(problem: Quadratic, point: Point, value: Tensor) -> Point:

@@ -16,8 +16,10 @@ def log_density(distance: Tensor, size: int, df: float) -> Tensor:
     return constant - (df + size) / 2 * (distance / df).log1p()
 
 
-def normal_score(value: Tensor, df: float) -> Tensor:
+def normal_score(value: Tensor, df: float | None) -> Tensor:
     """The standard normal quantile at the same probability, elementwise and in float64."""
+    if df is None:
+        return value
     # With value = sqrt(df) cot(angle), the tail is an integral of a power of the sine.
     nodes, weights = normal.gauss_legendre(32, value)
     angle = (math.sqrt(df) / value.abs()).atan()[..., None]
@@ -55,7 +57,12 @@ def weight_quantiles(levels: Tensor, df: float) -> Tensor:
     return log_gamma.exp() / shape
 
 
-def even_scales(count: int, df: float, like: Tensor) -> Tensor:
-    """``(count,)`` equally likely factors of a normal's scale, which together make it a t."""
+def even_scales(count: int, df: float | None, like: Tensor) -> Tensor:
+    """``(count,)`` equally likely factors of a normal's scale, which together make it a t.
+
+    Without ``df`` there is only the factor 1.
+    """
+    if df is None:
+        return like.new_ones(1)
     levels = (torch.arange(count, dtype=torch.float64, device=like.device) + 0.5) / count
     return weight_quantiles(levels, df).rsqrt().to(like)

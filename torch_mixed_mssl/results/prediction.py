@@ -1,20 +1,19 @@
 """The fitted distribution of the outcomes at new rows, a chunk of rows at a time."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from statistics import NormalDist
 
 import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor
 
 from ..distributions import LatentGaussian
 from ..links import Link, Ordinal, columns
-from ..ops import box, linalg
-from ..ops.normal import cdf, log_score
+from ..ops import box, linalg, student
+from ..ops.normal import cdf
 from ..ops.numerics import running_sum
 from ..random_effects import EffectPredictor, RowEffects
 from ..tables import Rows
@@ -36,6 +35,7 @@ class Chunk:
     loc: Tensor  # (n, q)
     links: Sequence[Link]
     effects: RowEffects | None
+    doubt: Tensor | None  # (n, q, S): a root of each row's posterior covariance of the mean
 
 
 class Predictor:
@@ -48,8 +48,9 @@ class Predictor:
             torch.tensor(x, device=device) for x in parameters
         )
         self.covariance = torch.tensor(record.covariance(), device=device)
-        self.scale = self.covariance.diagonal().sqrt()
+        self.scale, self.df = self.covariance.diagonal().sqrt(), record.prior.df
         kept = record.posterior
+        self.stretches = student.even_scales(_NUM_COMPONENTS, self.df, self.scale)[:, None]
         self.doubt = None if kept is None else kept.doubt(record.scaling, device)
         self.effects = None if record.terms is None else EffectPredictor(record.terms, device)
 
@@ -59,6 +60,8 @@ class Predictor:
         rows = dataclasses.replace(rows, X=record.match(rows.X))
         width = rows.X.num_stored // len(rows) if rows.X.is_sparse else p
         width += 0 if self.effects is None else self.effects.row_cost
+        width += 0 if self.doubt is None else self.doubt.intercept.numel() + q * q
+        row_cost = row_cost if self.df is None else max(row_cost, 4 * _NUM_COMPONENTS)
         for part in rows.chunks(max(1, _CHUNK_ELEMENTS // (width + q * row_cost))):
             X = record.encode_covariates(part.X).to(self.coef)
             loc, offset = self.intercept + X @ self.coef.mT, part.offsets(record.outcomes)
@@ -67,17 +70,20 @@ class Predictor:
                 links, shift = columns.with_offsets(links, offset.to(loc))
                 loc = loc + shift
             effects = None if self.effects is None else self.effects.at(part.X)
-            yield Chunk(part, X, loc if effects is None else loc + effects.mean(), links, effects)
+            loc = loc if effects is None else loc + effects.mean()
+            doubt = None if self.doubt is None else self.doubt.root(X)
+            yield Chunk(part, X, loc, links, effects, doubt)
 
     def scales(self, chunk: Chunk) -> Tensor:
         """``(n, q)``: the latent standard deviations, with what is unknown of the rows' means."""
-        if chunk.effects is None:
-            return self.scale.expand_as(chunk.loc)
-        return (self.scale.square() + chunk.effects.variance()).sqrt()
+        variance = self.scale.square().expand_as(chunk.loc)
+        variance = variance if chunk.effects is None else variance + chunk.effects.variance()
+        return (variance if chunk.doubt is None else variance + chunk.doubt.square().sum(2)).sqrt()
 
     def covariances(self, chunk: Chunk) -> Tensor:
         """Likewise ``(n, q, q)``, or ``(q, q)`` if all rows have the same."""
-        return self.covariance + (0 if chunk.effects is None else chunk.effects.covariance())
+        covariance = self.covariance + (0 if chunk.effects is None else chunk.effects.covariance())
+        return covariance if chunk.doubt is None else covariance + chunk.doubt @ chunk.doubt.mT
 
     def mean(self, k: int, link: Link, loc: Tensor, scale: Tensor) -> Tensor:
         """The :data:`Statistic` for the expected outcome."""
@@ -108,7 +114,7 @@ class Predictor:
 
     def quantiles(self, rows: Rows, level: float) -> np.ndarray:
         """``(n, q)``. Links never decrease, so these are the images of latent quantiles."""
-        step, chunks = NormalDist().inv_cdf(level), self.chunks(rows, 16)
+        step, chunks = stats.t.ppf(level, self.df or np.inf), self.chunks(rows, 16)
         return np.concatenate([self._observe(c, c.loc + step * self.scales(c)) for c in chunks])
 
     def sample(self, rows: Rows, num_draws: int, seed: int) -> np.ndarray:
@@ -118,9 +124,21 @@ class Predictor:
         rows, shared = dataclasses.replace(rows, X=self.record.match(rows.X)), None
         if self.effects is not None:  # for all rows at once, since chunks may share a level
             shared = self.effects.at(rows.X).sample(num_draws, generator)
+        mixing = None
+        if self.doubt is not None:  # likewise, since a draw of the coefficients serves all rows
+            mixing = root.new_empty(len(self.doubt.intercept), num_draws).normal_(
+                generator=generator
+            )
         for chunk in self.chunks(rows, 4 * num_draws):
             noise = chunk.loc.new_empty(num_draws, *chunk.loc.shape).normal_(generator=generator)
+            if self.df is not None:
+                levels = torch.empty_like(noise[..., :1]).uniform_(
+                    1e-12, 1 - 1e-12, generator=generator
+                )
+                noise = noise * student.weight_quantiles(levels, self.df).rsqrt()
             latent = chunk.loc + noise @ root.mT
+            if chunk.doubt is not None and mixing is not None:
+                latent = latent + (chunk.doubt @ mixing).movedim(2, 0)
             if shared is not None:
                 latent, shared = latent + shared[:, : len(chunk.loc)], shared[:, len(chunk.loc) :]
             parts.append(self._observe(chunk, latent))
@@ -130,7 +148,11 @@ class Predictor:
         """``(n,)``."""
         parts = [
             LatentGaussian(
-                c.loc, linalg.invert(self.covariances(c)), c.links, num_points=_NUM_POINTS
+                c.loc,
+                linalg.invert(self.covariances(c)),
+                c.links,
+                df=self.df,
+                num_points=_NUM_POINTS,
             ).log_prob(self._outcomes(c, "y"))
             for c in self.chunks(rows, 16)
         ]
@@ -142,18 +164,14 @@ class Predictor:
         The probabilities of a lower, an equal and a higher value, and the log likelihood.
         """
         parts = []
-        for chunk in self.chunks(rows, 4 * _NUM_COMPONENTS):
-            Y, (loc, scale) = self._outcomes(chunk, "y"), self._mixture(chunk, None)
-            lower, upper = (x.mT[:, None] - loc for x in columns.intervals(chunk.links, Y))
-            score = log_score(lower, upper, scale).logsumexp(1) - math.log(loc.shape[1])
-            is_point = (lower == upper)[:, 0]
-            stretch = [
-                x.log_jacobian(y) for x, y in zip(chunk.links, Y.nan_to_num().mT, strict=True)
-            ]
-            below, above = cdf(lower / scale).mean(1), cdf(-upper / scale).mean(1)
-            masses = [below, score.exp().masked_fill(is_point, 0), above]
-            masses.append(score + torch.stack(stretch).where(is_point, 0))
-            parts.append(torch.stack(masses).mT.masked_fill(Y.isnan(), torch.nan))
+        for chunk in self.chunks(rows, 16):
+            Y, scale = self._outcomes(chunk, "y"), self.scales(chunk)
+            lower, upper = (x - chunk.loc for x in columns.intervals(chunk.links, Y))
+            score, is_point = student.log_score(lower, upper, scale, self.df), lower == upper
+            below, above = (cdf(student.normal_score(x / scale, self.df)) for x in (lower, -upper))
+            jacobian = columns.log_jacobians(chunk.links, Y, is_point)
+            masses = [below, score.exp().masked_fill(is_point, 0), above, score + jacobian]
+            parts.append(torch.stack(masses).masked_fill(Y.isnan(), torch.nan))
         return torch.cat(parts, 1)
 
     def marginal_effects(self, rows: Rows) -> np.ndarray:
@@ -176,8 +194,10 @@ class Predictor:
         return total.cpu().numpy()
 
     def _difference(self, k: int, link: Link, scale: Tensor, loc: Tensor, step: Tensor) -> Tensor:
-        ends = torch.stack([loc, loc + step])
-        return self.mean(k, link, ends, scale.expand_as(ends))[..., 0].diff(dim=0)[0]
+        ends, scale = torch.broadcast_tensors(
+            torch.stack([loc, loc + step])[:, None], scale * self.stretches
+        )
+        return self.mean(k, link, ends, scale)[..., 0].mean(1).diff(dim=0)[0]
 
     def _observe(self, chunk: Chunk, latent: Tensor) -> np.ndarray:
         return self.record.outcomes.as_numbers(columns.observe(chunk.links, latent).cpu().numpy())
@@ -187,21 +207,19 @@ class Predictor:
 
     def _mixture(self, chunk: Chunk, given: Tensor | None) -> tuple[Tensor, Tensor]:
         """Each latent value as an even mixture of normals: their means and scales ``(q, c, n)``."""
-        loc, scale = chunk.loc.mT[:, None], self.scales(chunk).mT[:, None]
-        if given is None and self.doubt is not None:
-            variance = self.doubt.root(chunk.X).square().sum(2).mT[:, None]
-            return loc, (scale.square() + variance).sqrt()
+        loc, scale = chunk.loc.mT[:, None], self.scales(chunk).mT[:, None] * self.stretches
         if given is None:
-            return loc, scale
+            return loc.expand_as(scale), scale
         lower, upper = columns.intervals(chunk.links, given)
-        loc, scale = (
-            loc.repeat(1, _NUM_COMPONENTS, 1),
-            scale.clone(memory_format=torch.contiguous_format),
-        )
-        for part in box.condition(lower, upper, chunk.loc, self.covariances(chunk), _NUM_POINTS):
-            means = _equal_weight_means(part.loc, part.weights)
-            loc[part.columns, :, part.rows[:, None]] = means
-            scale[part.columns, 0, part.rows[:, None]] = part.scale
+        loc, covariance = loc.repeat(1, _NUM_COMPONENTS, 1), self.covariances(chunk)
+        for part in box.condition(lower, upper, chunk.loc, covariance, _NUM_POINTS, self.df):
+            at, spread = (part.columns, slice(None), part.rows[:, None]), part.scale[..., None]
+            loc[at] = _equal_weight_means(part.loc, part.weights)
+            if self.df is not None:
+                stretch = _equal_weight_means(part.stretch.expand(len(spread), 1, -1), part.weights)
+                # Both come sorted. A stride of about the golden section makes them independent.
+                spread = spread * stretch.repeat(1, 1, 79)[..., ::79]
+            scale[at] = spread
         return loc, scale.expand_as(loc)
 
     def _restore_given(self, results: list[Tensor], given: Tensor) -> None:
@@ -228,11 +246,8 @@ def _equal_weight_means(values: Tensor, weights: Tensor) -> Tensor:
     values, order = values.sort(-1)
     weights = weights[:, None].expand_as(values).gather(-1, order)
     mass, moment = running_sum(weights), running_sum(weights * values)
-    edges = (
-        torch.linspace(0, 1, _NUM_COMPONENTS + 1, device=mass.device)
-        .to(mass)
-        .expand(*mass.shape[:2], -1)
-    )
+    edges = torch.linspace(0, 1, _NUM_COMPONENTS + 1, dtype=mass.dtype, device=mass.device)
+    edges = edges.expand(*mass.shape[:2], -1)
     place = torch.searchsorted(mass, edges.contiguous()).clamp(max=mass.shape[-1] - 1)
     below = moment.gather(-1, place) - (mass.gather(-1, place) - edges) * values.gather(-1, place)
     return below.diff() * _NUM_COMPONENTS

@@ -77,6 +77,7 @@ class Prior:
     eta_prior: tuple[float, float] | None
     diagonal: bool
     unpenalized: list[int]
+    df: float | None = None
 
     def program(
         self, links: Sequence[Link], rates: Mapping[str, Any] | None = None

@@ -85,8 +85,14 @@ class Dataset:
         impute: bool,
         dtype: torch.dtype | None,
         device: torch.device,
+        keep_copies: bool,
+        robust: bool,
     ) -> "Dataset":
-        """Interpret, encode and standardise the rows. Without a ``dtype``, ``X`` keeps its own."""
+        """Interpret, encode and standardise the rows. Without a ``dtype``, ``X`` keeps its own.
+
+        With ``keep_copies``, duplicated covariates stay in, to share a probability. A ``robust``
+        model needs no advice on stray outcomes.
+        """
         rows, kept = every.informative(weight_kind)
         assert rows.y is not None
         if rows.X.shape[1] == 0 and rows.X.names is None:
@@ -108,9 +114,12 @@ class Dataset:
         indicators = indicator_columns(X)
         scaling = Scaling.learn(X, Y, row_links, offset, torch.from_numpy(rows.weights.copy()))
         warn_of_strays(X, covariates.encoded_names, rows.labels, "X")
-        warn_of_strays(outcomes.encode(rows.y, codes=False), outcomes.names, rows.labels, "y")
+        advice = "" if robust else ", and if it is real, df=4 allows for heavy tails"
+        warn_of_strays(
+            outcomes.encode(rows.y, codes=False), outcomes.names, rows.labels, "y", advice
+        )
         X = scaling.covariates(X, dtype, device)
-        scaling = _leave_out_redundant(X, scaling, covariates.encoded_names, exempt)
+        scaling = _leave_out_redundant(X, scaling, covariates.encoded_names, exempt, keep_copies)
 
         limited = sorted(outcomes.position(key, "limits") for key in rows.limits)
         tensors = Tensors.of(X, Y, row_links, rows, offset, scaling)
@@ -129,12 +138,13 @@ class Dataset:
 
 
 def _leave_out_redundant(
-    X: Tensor, scaling: Scaling, names: Sequence[str], preferred: Sequence[int]
+    X: Tensor, scaling: Scaling, names: Sequence[str], preferred: Sequence[int], keep_copies: bool
 ) -> Scaling:
     """Zero the columns of the standardised ``X`` that repeat another, and say what is left out."""
     if constant := [names[j] for j in np.flatnonzero(np.isinf(scaling.x_scale)).tolist()]:
         warn(f"covariates {listing(constant)} are constant, so their coefficients are 0")
     copies = repeated_columns(X, preferred)
+    copies = {j: i for j, i in copies.items() if not keep_copies or i in preferred}
     if not copies:
         return scaling
     pairs = listing([(names[j], names[i]) for j, i in sorted(copies.items())])

@@ -16,7 +16,9 @@ _CODE = re.compile(r"-9|-?99+(\.9+)?")
 _TAIL = 30  # values, from whose spacing the weight of a column's tail is estimated
 
 
-def warn_of_strays(matrix: Tensor, names: Sequence[str], rows: pd.Index, what: str) -> None:
+def warn_of_strays(
+    matrix: Tensor, names: Sequence[str], rows: pd.Index, what: str, advice: str = ""
+) -> None:
     """Warn of the stray values in ``matrix`` ``(n, p)``, where NaN is missing."""
     suspects, findings = _suspects(matrix), []
     false_alarm = min(1e-3, 0.01 / max(len(names), 1))  # for a column with a tail like Pareto's
@@ -29,10 +31,9 @@ def warn_of_strays(matrix: Tensor, names: Sequence[str], rows: pd.Index, what: s
             ]
     if findings:
         more = f"; and {len(findings) - 10} more" * (len(findings) > 10)
-        remedy = ", and if it is real, df=4 allows for heavy tails" * (what == "y")
         warn(
             f"{'; '.join(findings[:10])}{more}. That is far from the other values, and can "
-            f"hide effects. If it is a code for a missing value, make it NaN{remedy}."
+            f"hide effects. If it is a code for a missing value, make it NaN{advice}."
         )
 
 
