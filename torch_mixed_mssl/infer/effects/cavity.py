@@ -21,12 +21,12 @@ class RowInformation(NamedTuple):
     """The curvature of row i's log likelihood: ``correlation``, scaled to ``diagonal[..., i]``."""
 
     diagonal: Tensor  # (K, q, n)
-    root: Tensor  # its square root
-    correlation: Tensor | None  # (K, q, q) in float64; None is the identity
+    correlation: Tensor | None = None  # (K, q, q) in float64; None is the identity
+    root: Tensor | None = None  # of the diagonal, with a correlation
 
     def times(self, move: Tensor) -> Tensor:
         """How far the score falls when the latent mean makes this ``move``, ``(K, q, n)``."""
-        if self.correlation is None:
+        if self.correlation is None or self.root is None:
             return self.diagonal * move
         return torch.bmm(self.correlation.to(move), self.root * move).mul_(self.root)
 
@@ -44,6 +44,7 @@ class Cavity(NamedTuple):
     widened: Tensor  # (K, q, q)
     stretch: Tensor  # (K, q, n)
     kept: Tensor  # (K, q, q): the entries of the effects' covariance that it includes
+    alone: Tensor | None = None  # (K, q, n): the cavity's variances, if it is diagonal
 
     @classmethod
     def of(cls, problem: Problem, state: State) -> "Cavity":
@@ -57,22 +58,27 @@ class Cavity(NamedTuple):
         kept = (joined & joined.mT) | torch.ones_like(joined[..., 0]).diag_embed()
         if effects.doubt is None or effects.doubt_correlation is None:
             return cls(residual, residual, torch.ones_like(effects.fitted), kept)
+        alone = effects.doubt if problem.independent else None
         typical = effects.doubt.mean(-1, keepdim=True).double()
         added = effects.doubt_correlation * (typical * typical.mT).sqrt() * kept
         own = residual.diagonal(0, 1, 2)[..., None]
-        square = (own.to(effects.doubt) + effects.doubt) / (own + typical).to(effects.doubt)
-        return cls(residual, residual + added, square.sqrt_(), kept)
+        square = (effects.doubt + own.to(effects.doubt)).div_((own + typical).to(effects.doubt))
+        return cls(residual, residual + added, square.sqrt_(), kept, alone)
 
     def leave_out(self, state: State, copies: Tensor) -> State:
         """The state to predict each row from, without ``copies`` ``(K, 1, n)`` of its outcomes."""
         effects = state.effects
         assert effects is not None
         if effects.score is not None:
-            effects = effects._replace(fitted=effects.fitted - copies * self.times(effects.score))
+            effects = effects._replace(
+                fitted=effects.fitted.addcmul(copies, self.times(effects.score), value=-1)
+            )
         return state._replace(effects=effects, precision=linalg.invert(self.widened))
 
     def times(self, score: Tensor) -> Tensor:
         """The product of each row's cavity covariance with ``score``, ``(K, q, n)``."""
+        if self.alone is not None:
+            return self.alone * score
         total = torch.bmm(self.widened.to(score), self.stretch * score).mul_(self.stretch)
         return total.baddbmm_(self.residual.to(score), score, alpha=-1)
 
@@ -89,20 +95,22 @@ class Cavity(NamedTuple):
         """
         precision, widened = linalg.invert(self.residual), linalg.invert(self.widened)
         narrow, wide = (x.diagonal(0, 1, 2)[..., None] for x in (precision, widened))
-        # On average, the rows know less than if their other latent values were given.
-        typical = observed.diagonal(0, 1, 2)[..., None] / wide
-        excess = (share * weights).sum(-1, keepdim=True) / typical.clamp(min=1e-12)
-        share = share / excess.clamp(min=1).to(share)
-
-        ratio = (self.stretch.square() * (narrow / wide).to(share)).clamp(min=1)
-        diagonal = share * narrow.to(share) / ratio.addcmul(share, 1 - ratio)
-        pattern = None
-        if is_joint:  # inverse(inverse(observed) - added), though either may be singular
-            added = self.widened - self.residual
-            remaining = linalg.invert(added - added @ observed @ added + 1e-12 * self.residual)
-            pattern = _correlation(observed + observed @ added @ remaining @ added @ observed)
-        rows = RowInformation(diagonal, diagonal.sqrt(), pattern)
-        return rows, rows.scaled(diagonal @ weights.mT)
+        if self.alone is not None:
+            added = self.alone * narrow.to(share)
+        else:
+            # On average, the rows know less than if their other latent values were given.
+            typical = observed.diagonal(0, 1, 2)[..., None] / wide
+            excess = share @ weights.mT / typical.clamp(min=1e-12)
+            share = share / excess.clamp(min=1).to(share)
+            added = self.stretch.square().mul_((narrow / wide).to(share)).sub_(1).clamp_(min=0)
+        rows = RowInformation(share / added.addcmul_(share, added, value=-1).add_(1))
+        rows.diagonal.mul_(narrow.to(share))
+        if is_joint:  # inverse(inverse(observed) - extra), though either may be singular
+            extra = self.widened - self.residual
+            remaining = linalg.invert(extra - extra @ observed @ extra + 1e-12 * self.residual)
+            pattern = _correlation(observed + observed @ extra @ remaining @ extra @ observed)
+            rows = RowInformation(rows.diagonal, pattern, rows.diagonal.sqrt())
+        return rows, rows.scaled(rows.diagonal @ weights.mT)
 
     def marginal_information(self, share: Tensor, observed: Tensor, weights: Tensor) -> Tensor:
         """``(K, q, q)``: the mean curvature with the effects unknown; arguments as above."""

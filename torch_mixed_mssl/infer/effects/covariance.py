@@ -4,6 +4,7 @@ EM's own step shrinks with the variance, and so never reaches one that should be
 curvatures here are twice those of the log posterior.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,8 @@ from .system import Component, System
 
 # The quadratic holds only so far: the most that one step shrinks or stretches a variance.
 _SHRINK, _STRETCH = 0.25, 4.0
+# The pace of a variance changes by at most these factors in one step, and stays within these.
+_QUICKENING, _BRAKING, _SLOWEST, _FASTEST = 1.5, 3.0, 0.1, 2.5
 # An outcome's effects have vanished once they have fewer degrees of freedom than this.
 _VANISHED = 1e-6
 
@@ -32,7 +35,7 @@ class _Evidence(NamedTuple):
 def covariance_step(system: System, effects: Effects, restraint: Tensor) -> tuple[Effects, Tensor]:
     """The effects with new covariances, and their error ``(K, 1, 1)`` in standard errors.
 
-    They move one part in ``restraint`` ``(K, 1, 1)`` of the way.
+    Correlations move one part in ``restraint`` ``(K, 1, 1)`` of the way.
     """
     terms, errors = system.terms, [torch.zeros_like(effects.variance[:, :1, :1])]
     variances, correlations = list(effects.variance.unbind(1)), list(effects.correlation.unbind(1))
@@ -49,10 +52,27 @@ def covariance_step(system: System, effects: Effects, restraint: Tensor) -> tupl
         factor, error = _variance_step(evidence, weight)
         variances[t], errors = variances[t] * factor, [*errors, error]
     variance, correlation = torch.stack(variances, 1), torch.stack(correlations, 1)
-    share = restraint.double().reciprocal()
-    variance = effects.variance.lerp(variance, share)
-    correlation = effects.correlation.lerp(correlation, share[..., None])
-    return effects._replace(variance=variance, correlation=correlation), torch.stack(errors).amax(0)
+    step = (variance / effects.variance).log()
+    pace = _pace(step, effects.stride)
+    move = (pace * step).clamp(math.log(_SHRINK), math.log(_STRETCH))
+    return effects._replace(
+        variance=effects.variance * move.exp(),
+        correlation=effects.correlation.lerp(correlation, 1 / restraint.double()[..., None]),
+        stride=torch.stack([step, pace], 1),
+    ), torch.stack(errors).amax(0)
+
+
+def _pace(step: Tensor, stride: Tensor | None) -> Tensor:
+    """The multiple of each ``step`` to take, by the secant through it and the one before.
+
+    Scoring holds the rows' quadratics, which in truth follow the variance. Without this, it crawls
+    for a common binary outcome, and cycles for one that is found in few places.
+    """
+    if stride is None:
+        return torch.ones_like(step)
+    before, pace = stride.unbind(1)
+    progress = (1 - step / before).where(before != 0, 1)
+    return (pace / progress.clamp(1 / _QUICKENING, _BRAKING)).clamp(_SLOWEST, _FASTEST)
 
 
 def _matrix_step(evidence: _Evidence, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -12,8 +12,8 @@ def retained_information(system: System) -> Tensor:
     It is near 1 for a covariate that varies within groups. For one that is constant within them
     it is one over the design effect, and the design effects of several terms add up.
     """
-    terms, information = system.terms, system.weights * system.rows.diagonal
-    typical = information.sum(-1, keepdim=True) / terms.weights.sum()
+    terms = system.terms
+    typical = system.rows.diagonal @ system.weights.mT / terms.weights.sum()
     inflation = torch.ones_like(typical)
     parts = zip(terms.parts, system.components, terms.split(system.scale), terms.spans, strict=True)
     for term, component, scale, span in parts:

@@ -1,5 +1,6 @@
 """From the posterior of the effects to the next cavities."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -24,8 +25,11 @@ class Doubt(NamedTuple):
     def of(cls, system: System, kept: Tensor) -> "Doubt":
         """``kept`` ``(K, q, q)`` marks the pairs of outcomes whose covariance the cavities hold."""
         variance, leverage, removed, summed = _row_variances(system)
-        remaining = 1 - removed.clamp(max=_MAX_LEVERAGE)
-        variance, correlation = variance / remaining, torch.ones_like(summed[..., 0]).diag_embed()
+        remaining = removed.clamp_(max=_MAX_LEVERAGE).neg_().add_(1)
+        variance, correlation = (
+            variance.div_(remaining),
+            torch.ones_like(summed[..., 0]).diag_embed(),
+        )
         if system.rows.correlation is not None:
             # Leaving a row out also takes away what its outcomes say of each other's effects.
             typical = 1 - _informed_mean(system, remaining)
@@ -38,7 +42,7 @@ class Doubt(NamedTuple):
             valid = (torch.linalg.cholesky_ex(correlation).info == 0)[:, None, None]
             correlation = correlation.where(valid, _correlation(summed * kept))
             variance = variance * gain.where(valid, 1).to(variance)
-        return cls(variance, correlation, leverage / remaining)
+        return cls(variance, correlation, leverage.div_(remaining))
 
     def absorbed(self, system: System) -> Tensor:
         """``(K, q, q)``: the curvature, summed over rows, that the effects' uncertainty takes."""
@@ -59,8 +63,7 @@ def _row_variances(system: System) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
     Those are ``(K, q, n)``. Last comes the covariance ``(K, q, q)``, summed over rows.
     """
-    terms, weights = system.terms, system.weights
-    variance = leverage = removed = torch.zeros_like(weights)
+    terms, weights, by_term = system.terms, system.weights, []
     summed = torch.full_like(system.scale[..., 0], _TINY, dtype=torch.float64).diag_embed()
     parts = zip(terms.parts, system.components, terms.split(system.scale), strict=True)
     for t, (term, component, scale) in enumerate(parts):
@@ -83,13 +86,13 @@ def _row_variances(system: System) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         # The variances of a dense basis take all rows as alike.
         is_dense = term.basis.matrix is not None
         copies, share = (
-            (terms.weights, by_row) if is_dense else (weights, by_row * system.rows.diagonal)
+            (terms.weights[None], by_row) if is_dense else (weights, by_row * system.rows.diagonal)
         )
         # Over all rows, the leverages add up to the term's degrees of freedom.
-        total = (share * copies).sum(-1, keepdim=True).clamp(min=_TINY)
+        total = (share @ copies.mT).clamp(min=_TINY)
         share = share * (component.freedom.sum(-1, keepdim=True).to(own) / total)
-        variance, leverage = variance + by_row, leverage + share
-        removed = removed.addcmul(share, copies.clamp(max=1))
+        by_term.append((by_row, share, share * copies.clamp(max=1)))
+    variance, leverage, removed = (reduce(Tensor.add_, x) for x in zip(*by_term, strict=True))
     return variance, leverage, removed, summed
 
 

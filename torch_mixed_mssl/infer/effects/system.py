@@ -6,6 +6,7 @@ prior standard deviations here, so a variance near 0 does no harm.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -54,9 +55,12 @@ class System:
     components: list[Component]
     factors: list[Factor]
     log_det: Tensor  # (K,): of the posterior precision over the prior's
+    rough: bool  # whether float32 will do for the steps of a solve
 
     @classmethod
-    def of(cls, terms: Terms, effects: Effects, weights: Tensor, rows: RowInformation) -> "System":
+    def of(
+        cls, terms: Terms, effects: Effects, weights: Tensor, rows: RowInformation, rough: bool
+    ) -> "System":
         variances = effects.variance[..., None].unbind(1)
         strengths = [
             _information(term, terms.weights, weights, rows, effects.doubt) * variance
@@ -86,7 +90,7 @@ class System:
         scale = torch.cat(
             [v.sqrt().expand_as(s) for v, s in zip(variances, strengths, strict=True)], -1
         )
-        return cls(terms, weights, rows, scale.to(weights), components, factors, log_det)
+        return cls(terms, weights, rows, scale.to(weights), components, factors, log_det, rough)
 
     def settle(self, effects: Effects, reduction: Tensor) -> tuple[Effects, Tensor]:
         """Move the effects to their mean, leaving the share ``reduction`` of their distance.
@@ -94,7 +98,8 @@ class System:
         Returns them with that distance ``(K, q or 1, 1)``, in posterior standard deviations.
         """
         assert effects.score is not None
-        gradient = self._collect(effects.score) - self._prior(effects.values / self.scale)
+        gradient = self.terms.collect(effects.score * self.weights) * self.scale
+        gradient = gradient - self._prior(effects.values / self.scale)
         move, distance = self._solve(gradient, reduction)
         values = effects.values.addcmul(move, self.scale)
         fitted = self.terms.spread(values)
@@ -121,9 +126,10 @@ class System:
         move, direction = torch.zeros_like(gradient), self._precondition(gradient)
         start = size = (gradient * direction).sum(dims, True)
         enough = (reduction.square() * start).clamp(min=torch.finfo(gradient.dtype).eps)
+        terms, rows = self._weighted
         for _ in range(_MAX_STEPS):
-            rows = self.rows.times(self.terms.spread(direction * self.scale))
-            bent = self._collect(rows) + self._prior(direction)
+            pushed = rows.times(terms.spread((direction * self.scale).to(rows.diagonal)))
+            bent = self._prior(direction).addcmul(terms.collect(pushed), self.scale)
             length = (size / (direction * bent).sum(dims, True)).nan_to_num(0.0, 0.0, 0.0)
             move, gradient = move.addcmul(length, direction), gradient.addcmul(length, -bent)
             ascent, before = self._precondition(gradient), size
@@ -133,8 +139,14 @@ class System:
             direction = ascent.addcmul((size / before).nan_to_num(0.0, 0.0, 0.0), direction)
         return move, start.clamp(min=0).sqrt()
 
-    def _collect(self, score: Tensor) -> Tensor:
-        return self.terms.collect(score * self.weights) * self.scale
+    @cached_property
+    def _weighted(self) -> tuple[Terms, RowInformation]:
+        """What a solve multiplies by: the bases, and the rows' curvature times their weights."""
+        diagonal, terms = self.rows.diagonal * self.weights, self.terms
+        if self.rough:
+            diagonal, terms = diagonal.float(), terms.in_float32
+        root = None if self.rows.root is None else diagonal.sqrt()
+        return terms, RowInformation(diagonal, self.rows.correlation, root)
 
     def _prior(self, white: Tensor) -> Tensor:
         if self.rows.correlation is None:

@@ -7,6 +7,7 @@ columns, which leaves the prior of its effects as it is.
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -78,6 +79,13 @@ class Terms:
             parts = (dataclasses.replace(term, variance_rate=None) for term in parts)
         return dataclasses.replace(self, parts=tuple(parts), independent=independent)
 
+    @cached_property
+    def in_float32(self) -> "Terms":
+        """Only for its products."""
+        weights = self.weights.float()
+        parts = (dataclasses.replace(term, basis=term.basis.like(weights)) for term in self.parts)
+        return Terms(tuple(parts), weights)
+
     def coupled_with(self, term: int) -> list[int]:
         """The other terms whose overlap with this one is accounted for."""
         members = next((c.members for c in self.couplings if term in c.members), ())
@@ -117,6 +125,7 @@ class Effects(NamedTuple):
     doubt: Tensor | None = None  # (K, q, n): the variance of a row's effect, given the other rows
     doubt_correlation: Tensor | None = None  # (K, q, q): the same for all rows
     retained: Tensor | None = None  # (K, q, p): the share of its information left to a coefficient
+    stride: Tensor | None = None  # (K, 2, T, q): the log variances' last step, and its pace
     log_normalizer: Tensor | None = None  # (K,): the log posterior's terms that no row has
 
 

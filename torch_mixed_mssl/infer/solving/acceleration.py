@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...ops.glasso import Factored, factorize
-from ..problem import Problem, State
+from ..problem import Effects, Problem, State
 from .constants import EDGE_DAMPING, STALL
 
 
@@ -127,8 +127,21 @@ def extrapolate(problem: Problem, run: Run, momentum: bool) -> tuple[State, Fact
         linear=torch.lerp(state.linear, previous.linear, weight),
         precision=factored.precision,
         gaps=gaps,
+        effects=_effects_ahead(state.effects, previous.effects, weight),
     )
     return ahead, factored
+
+
+def _effects_ahead(
+    effects: Effects | None, before: Effects | None, weight: Tensor
+) -> Effects | None:
+    """They must keep up with the coefficients, whose moves they largely offset."""
+    if effects is None or before is None:
+        return effects
+    return effects._replace(
+        values=torch.lerp(effects.values, before.values, weight),
+        fitted=torch.lerp(effects.fitted, before.fitted, weight),
+    )
 
 
 def _moving_part(state: State) -> State:

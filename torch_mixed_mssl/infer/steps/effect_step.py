@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...ops.lasso import largest
 from ..effects import Cavity, Doubt, System, covariance_step, retained_information
-from ..problem import Design, Effects, Problem, State
+from ..problem import Design, Problem, State
 from .coefficient_step import CoefficientStep
 from .constants import LEAK, MAX_ATTEMPTS, MAX_OVERSHOOT
 from .e_step import Expectations, Sampling, e_step
@@ -88,33 +88,35 @@ def integrate(
     rows, information = cavity.information(*curvature, is_joint)
     # That score holds where the row has drawn its own effect to; carry it to the posterior mean.
     score = widened.score / cavity.stretch
-    score = score + rows.times(apart.effects.fitted + cavity.times(score) - effects.fitted)
+    score += rows.times(cavity.times(score).add_(apart.effects.fitted).sub_(effects.fitted))
 
-    system = System.of(terms, effects, design.weights, rows)
+    system = System.of(terms, effects, design.weights, rows, sampling.rough)
     retained = retained_information(system)
     settled, distance = system.settle(effects._replace(score=score), _reduction(retained))
     assert settled.score is not None
     doubt, covariance = Doubt.of(system, cavity.kept), cavity.residual
-    missing = covariance - covariance @ information @ covariance
+    is_latent, residual, lost = len(problem.observations.latent) > 0, settled.score, 0 * covariance
+    if problem.diagonal_rate is not None:  # only the precision's step reads these
+        residual = torch.bmm(covariance.to(score), residual)
+        lost = doubt.absorbed(system) / design.total  # exact if every latent value is seen
+        if is_latent:
+            marginal = (
+                cavity.marginal_information(*curvature) - doubt.unremoved(system) / design.total
+            )
+            lost = (information - marginal).where(cavity.kept, lost)
+    own = state.precision.diagonal(0, 1, 2)[..., None].float()
     expectations = widened._replace(
-        residual=torch.bmm(covariance.to(score), settled.score),
+        residual=residual,
         score=settled.score,
-        observed_share=(
-            rows.diagonal / state.precision.diagonal(0, 1, 2)[..., None].to(score)
-        ).float(),
-        covariance=missing * (len(problem.observations.latent) > 0),
+        observed_share=rows.diagonal.float() / own,
+        covariance=(covariance - covariance @ information @ covariance) * is_latent,
     )
-    lost = doubt.absorbed(system) / design.total  # exact if every latent value is seen
-    if len(problem.observations.latent):
-        marginal = cavity.marginal_information(*curvature) - doubt.unremoved(system) / design.total
-        lost = (information - marginal).where(cavity.kept, lost)
+    # The mean moves whenever the cavities do, except at first, when they are yet to be found.
+    freedom = system.total_freedom.diagonal(0, 1, 2)[..., None].sum_to_size(distance.shape)
+    error = largest(distance / freedom.clamp(min=1).sqrt()).clamp(min=float(effects.doubt is None))
+    log_leverage = design.sum(doubt.ratio.log1p()).double().sum((1, 2)) / 2
     integral = Integral(
-        system,
-        retained,
-        restraint,
-        covariance @ lost @ covariance,
-        design.sum(doubt.ratio.log1p()).double().sum((1, 2)) / 2,
-        _movement(system, effects, doubt.variance, distance),
+        system, retained, restraint, covariance @ lost @ covariance, log_leverage, error
     )
     settled = settled._replace(
         doubt=doubt.variance, doubt_correlation=doubt.correlation, retained=retained[..., :-1]
@@ -133,12 +135,3 @@ def _surrogate_move(design: Design, before: State, after: State, unit: Tensor) -
 
 def _reduction(retained: Tensor) -> Tensor:
     return LEAK * retained.amin(-1, keepdim=True).sqrt()
-
-
-def _movement(system: System, before: Effects, doubt: Tensor, distance: Tensor) -> Tensor:
-    """The typical change ``(K, 1, 1)`` of a component's mean, or of a row's widening."""
-    freedom = system.total_freedom.diagonal(0, 1, 2)[..., None].sum_to_size(distance.shape)
-    information, weights = system.rows.diagonal, system.weights.mT
-    change = (doubt if before.doubt is None else doubt - before.doubt) * information
-    widening = (change / (1 + doubt * information)).square() @ weights / weights.sum(1, True)
-    return largest(distance / freedom.clamp(min=1).sqrt()).maximum(largest(widening).sqrt())

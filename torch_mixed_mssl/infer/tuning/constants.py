@@ -22,6 +22,9 @@ MARGIN, EDGE_MARGIN = 2.5, 2.0
 # A rung is fitted again while its residual scale falls to less than this share.
 SETTLED = 0.7
 
+# Gaussian effects make a fold several times dearer, and outcomes pool their evidence on a rung. So
+# this many held-out values are enough as well.
+ENOUGH_VALUES = 10_000
 # Below this level the variances of Gaussian effects are held. Noise would fill enough covariates
 # to replace a term with few levels, whose variance would then never come back.
 VARIANCES_FROM = 2.0

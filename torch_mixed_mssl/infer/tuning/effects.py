@@ -5,9 +5,16 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..problem import Effects, State
-from .constants import UNSEEN_DOUBT
+from ..problem import Effects, Problem, State
+from .constants import ENOUGH_ROWS, ENOUGH_VALUES, UNSEEN_DOUBT
 from .folds import Folds, Residuals
+
+
+def enough_rows(problem: Problem) -> float:
+    """How many rows the default folds need to hold out."""
+    if problem.terms is None:
+        return ENOUGH_ROWS
+    return min(ENOUGH_ROWS, ENOUGH_VALUES / len(problem.observations.lower))
 
 
 def score_discount(state: State) -> Tensor:

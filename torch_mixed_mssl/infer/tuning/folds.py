@@ -122,11 +122,14 @@ class Residuals(NamedTuple):
         return square if self.df is None else square * (self.df + 1) / (self.df + square)
 
 
-def read_splits(cv: Any, design: Design, seed: int) -> list[Split]:
-    """Training and held-out indices among this process's rows, from ``MCECM.tune``'s ``cv``."""
+def read_splits(cv: Any, design: Design, seed: int, enough: float = ENOUGH_ROWS) -> list[Split]:
+    """Training and held-out indices among this process's rows, from ``MCECM.tune``'s ``cv``.
+
+    By default, folds are added until they hold out ``enough`` rows.
+    """
     n, shards = design.weights.shape[-1], design.covariates.shards
     if cv is None or isinstance(cv, numbers.Integral):
-        return _random_splits(cv, shards.gather(n), shards.rank, seed)
+        return _random_splits(cv, shards.gather(n), shards.rank, seed, enough)
     with shards.failing_together():
         try:
             pairs = cv.split(np.empty((n, 0))) if hasattr(cv, "split") else cv
@@ -142,14 +145,14 @@ def read_splits(cv: Any, design: Design, seed: int) -> list[Split]:
     return splits
 
 
-def _random_splits(cv: Any, sizes: list[int], rank: int, seed: int) -> list[Split]:
+def _random_splits(cv: Any, sizes: list[int], rank: int, seed: int, enough: float) -> list[Split]:
     """The same folds however the rows are spread over processes."""
     if cv is not None and cv < 2:
         raise ValueError(f"cv must be at least 2, got {cv}")
     order = np.random.RandomState(seed % 2**32).permutation(sum(sizes))
     parts = np.array_split(order, min(cv or NUM_FOLDS, len(order)))
     if cv is None:
-        parts = parts[: np.cumsum([len(part) for part in parts]).searchsorted(ENOUGH_ROWS) + 1]
+        parts = parts[: np.cumsum([len(part) for part in parts]).searchsorted(enough) + 1]
     own = sum(sizes[:rank]) + np.arange(sizes[rank])
     masks = (np.isin(own, part) for part in parts)
     return [(np.flatnonzero(~held), np.flatnonzero(held)) for held in masks]

@@ -14,7 +14,7 @@ from ..solving import Options
 from .chosen import Tuning
 from .constants import SEARCH_DRAWS, SEARCH_ITERATIONS, SEARCH_TOLERANCE
 from .edges import search_edges
-from .effects import score_discount
+from .effects import enough_rows, score_discount
 from .folds import Folds, Split, read_splits
 from .joint import fit_jointly
 from .ladder import Ladder, climb, follow, pilot_noise
@@ -33,7 +33,11 @@ def tune(
     """Choose what ``request`` leaves open, for a batch of one. ``cv`` is as in ``MCECM.tune``."""
     has_edges = problem.precision_prior is not None and start.precision.shape[-1] > 1
     wants_edges = has_edges and request.xi0 is None
-    splits = read_splits(cv, problem.design, options.seed) if request.needs_folds else []
+    splits = (
+        read_splits(cv, problem.design, options.seed, enough_rows(problem))
+        if request.needs_folds
+        else []
+    )
     prepare = partial(_prepare, problem, start, request, options, on_iteration)
 
     if request.lambda0 is None:
