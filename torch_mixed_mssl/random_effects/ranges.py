@@ -17,6 +17,8 @@ from .schema import TermSchema
 
 # Of the range's log. The variance makes up for an error of this size, and predictions hardly move.
 _PRECISION = 0.3
+# All outcomes share the range, and this many find it to within that.
+_NUM_OUTCOMES = 12
 
 
 def learn_ranges(
@@ -26,6 +28,7 @@ def learn_ranges(
     table, (_, p) = dataclasses.replace(table, names=schema.inputs.names), data.X.shape
     # This spike keeps most noise out, and lets in the effects that could pass for a spatial one.
     spike = 2 + math.sqrt(2 * math.log(1 + p) * float(data.weights.sum()))
+    data = _some_outcomes(data)
     model = MixedOutcomeModel(
         data.links, lambda0=spike, lambda1=1, xi0=2, xi1=1, diagonal=True, unpenalized=unpenalized
     )
@@ -34,6 +37,19 @@ def learn_ranges(
             others = {"bases": schema.bases(table, data.weights)}
             schema = schema.with_layout(_best(layout, table, model, data.arguments | others))
     return schema
+
+
+def _some_outcomes(data: Tensors) -> Tensors:
+    """Outcomes spread over the columns, from those whose commonest value is not nearly all."""
+    if len(data.links) <= _NUM_OUTCOMES:
+        return data
+    seen = data.Y.isfinite()
+    varied = (seen & (data.Y != data.Y.nanmedian(0).values)).sum(0)
+    usable = (varied >= varied.topk(_NUM_OUTCOMES).values[-1] / 2).nonzero()[:, 0].tolist()
+    chosen = [usable[i * len(usable) // _NUM_OUTCOMES] for i in range(_NUM_OUTCOMES)]
+    offset = None if data.offset is None else data.offset[:, chosen]
+    links = [data.links[k] for k in chosen]
+    return dataclasses.replace(data, Y=data.Y[:, chosen], offset=offset, links=links)
 
 
 def _best(

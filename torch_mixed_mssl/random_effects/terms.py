@@ -39,7 +39,7 @@ class Spatial:
     _: KW_ONLY
     lonlat: bool = False
     range: float | None = None
-    num_knots: int = 250
+    num_knots: int = 200
     name: str | None = None
 
 

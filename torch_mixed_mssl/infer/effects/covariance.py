@@ -12,12 +12,12 @@ from torch import Tensor
 
 from ...ops import linalg
 from ...ops.lasso import largest
-from ..problem import Effects
+from ..problem import Effects, Strides
 from .system import Component, System
 
 # The quadratic holds only so far: the most that one step shrinks or stretches a variance.
 _SHRINK, _STRETCH = 0.25, 4.0
-# The pace of a variance changes by at most these factors in one step, and stays within these.
+# A pace changes by at most these factors in one step, and stays within these.
 _QUICKENING, _BRAKING, _SLOWEST, _FASTEST = 1.5, 3.0, 0.1, 2.5
 # An outcome's effects have vanished once they have fewer degrees of freedom than this.
 _VANISHED = 1e-6
@@ -32,47 +32,52 @@ class _Evidence(NamedTuple):
     caution: int  # terms that may explain the same rows must not each take the whole step
 
 
-def covariance_step(system: System, effects: Effects, restraint: Tensor) -> tuple[Effects, Tensor]:
-    """The effects with new covariances, and their error ``(K, 1, 1)`` in standard errors.
-
-    Correlations move one part in ``restraint`` ``(K, 1, 1)`` of the way.
-    """
+def covariance_step(system: System, effects: Effects) -> tuple[Effects, Tensor]:
+    """The effects with new covariances, and their error ``(K, 1, 1)`` in standard errors."""
     terms, errors = system.terms, [torch.zeros_like(effects.variance[:, :1, :1])]
-    variances, correlations = list(effects.variance.unbind(1)), list(effects.correlation.unbind(1))
+    turn, (rescaling, step) = (
+        torch.zeros_like(effects.correlation),
+        torch.zeros_like(effects.variance).repeat(2, 1, 1, 1),
+    )
     whites = terms.split((effects.values / system.scale).double())
     for t, (term, component) in enumerate(zip(terms.parts, system.components, strict=True)):
         if term.variance_rate is None:
             continue
-        pull, caution = 2 * term.variance_rate * variances[t], 1 + len(terms.coupled_with(t))
+        pull, caution = (
+            2 * term.variance_rate * effects.variance[:, t],
+            1 + len(terms.coupled_with(t)),
+        )
         evidence, weight = _Evidence(component, whites[t], pull, caution), None
         if term.concentration is not None and component.covariance is not None:
             weight = 2 * (term.concentration - 1)
-            correlations[t], factor, error = _matrix_step(evidence, weight)
-            variances[t], errors = variances[t] * factor, [*errors, error]
+            correlation, factor, error = _matrix_step(evidence, weight)
+            turn[:, t], rescaling[:, t] = correlation - effects.correlation[:, t], factor.log()
+            errors.append(error)
         factor, error = _variance_step(evidence, weight)
-        variances[t], errors = variances[t] * factor, [*errors, error]
-    variance, correlation = torch.stack(variances, 1), torch.stack(correlations, 1)
-    step = (variance / effects.variance).log()
-    pace = _pace(step, effects.stride)
-    move = (pace * step).clamp(math.log(_SHRINK), math.log(_STRETCH))
-    return effects._replace(
+        step[:, t], errors = factor.log(), [*errors, error]
+
+    strides = effects.strides or Strides(0 * step, 1 + 0 * step, 0 * turn, 1 + 0 * step[..., :1])
+    pace = _paced(strides.pace, step * strides.step, strides.step.square(), _FASTEST)
+    along, size = ((x * strides.turn).sum((2, 3))[..., None] for x in (turn, strides.turn))
+    turn_pace = _paced(strides.turn_pace, along, size, 1)
+    move = (pace * step + turn_pace * rescaling).clamp(math.log(_SHRINK), math.log(_STRETCH))
+    effects = effects._replace(
         variance=effects.variance * move.exp(),
-        correlation=effects.correlation.lerp(correlation, 1 / restraint.double()[..., None]),
-        stride=torch.stack([step, pace], 1),
-    ), torch.stack(errors).amax(0)
+        correlation=effects.correlation + turn_pace[..., None] * turn,
+        strides=Strides(step, pace, turn, turn_pace),
+    )
+    return effects, torch.stack(errors).amax(0)
 
 
-def _pace(step: Tensor, stride: Tensor | None) -> Tensor:
-    """The multiple of each ``step`` to take, by the secant through it and the one before.
+def _paced(pace: Tensor, along: Tensor, size: Tensor, fastest: float) -> Tensor:
+    """The multiple of a step to take, by the secant through it and the one before.
 
-    Scoring holds the rows' quadratics, which in truth follow the variance. Without this, it crawls
-    for a common binary outcome, and cycles for one that is found in few places.
+    ``along`` is the product of the two, and ``size`` the square of the earlier. Scoring holds the
+    rows' quadratics, which in truth follow the variance. Left alone it would crawl for a common
+    binary outcome, and cycle for one that is found in few places.
     """
-    if stride is None:
-        return torch.ones_like(step)
-    before, pace = stride.unbind(1)
-    progress = (1 - step / before).where(before != 0, 1)
-    return (pace / progress.clamp(1 / _QUICKENING, _BRAKING)).clamp(_SLOWEST, _FASTEST)
+    progress = (1 - along / size).where(size > 0, 1)
+    return (pace / progress.clamp(1 / _QUICKENING, _BRAKING)).clamp(_SLOWEST, fastest)
 
 
 def _matrix_step(evidence: _Evidence, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:

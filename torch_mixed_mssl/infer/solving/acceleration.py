@@ -39,7 +39,7 @@ class Watch(NamedTuple):
 
     @property
     def restraint(self) -> Tensor:
-        """The factor by which steps that involve Gaussian effects are shortened."""
+        """The factor by which the coefficients' steps are shortened beside Gaussian effects."""
         return 1 + self.stalls.clamp(max=2)
 
     @property
@@ -63,6 +63,8 @@ class Run(NamedTuple):
     @classmethod
     def start(cls, state: State) -> "Run":
         coefficients, column = state.coefficients, torch.zeros_like(state.intercept)
+        if state.effects is not None:  # steps under other settings say nothing of the next
+            state = state._replace(effects=state.effects._replace(strides=None))
         return cls(
             state,
             _moving_part(state),

@@ -13,7 +13,7 @@ MAX_OVERSHOOT = 1.5  # true over assumed curvature; at 2, a step would gain noth
 MAX_ATTEMPTS = 3  # at a step that overshoots; the damping that it leaves guards the next
 
 # The share of the effects' error that may reach a coefficient, whose step magnifies it.
-LEAK = 0.3
+LEAK = 1.0
 
 # The working set can double in each step, and always has room for this many covariates.
 MIN_NEWCOMERS = 32

@@ -19,7 +19,8 @@ class Integral(NamedTuple):
 
     system: System
     retained: Tensor  # (K, q, p + 1), as from retained_information
-    restraint: Tensor  # (K, 1, 1): the factor by which steps are shortened
+    slack: Tensor  # (K, q, q), likewise
+    restraint: Tensor  # (K, 1, 1): the factor by which the coefficients' steps are shortened
     absorbed: Tensor  # (K, q, q): what the effects' uncertainty adds to Cov[z - mean | y]
     log_leverage: Tensor  # (K,): the rows' part in the normaliser of their cavities
     error: Tensor  # (K, 1, 1): how far the posterior moved, in its standard deviations
@@ -36,9 +37,12 @@ class Integral(NamedTuple):
         assert effects is not None
         assert effects.score is not None
         retained, mean = (self.retained * self.restraint).clamp(max=1), state.mean(problem)
+        lift = (self.slack @ design.sum(effects.score).double() / self.restraint).to(mean)
+        lift *= design.covariates.has_intercept
         dims = (2,) if rows.correlation is None else (1, 2)
         for _ in range(MAX_ATTEMPTS):
             step = attempt(retained)
+            step = step._replace(state=step.state._replace(intercept=step.state.intercept + lift))
             move = step.state.mean(problem) - mean
             pushed = rows.times(move)
             moved = effects._replace(score=effects.score - pushed)
@@ -60,7 +64,7 @@ class Integral(NamedTuple):
         normalizer = self.log_leverage + self.system.log_prior(effects)
         for t, term in enumerate(self.system.terms.parts):
             normalizer += term.log_prior(effects.variance[:, t], effects.correlation[:, t])
-        effects, error = covariance_step(self.system, effects, self.restraint)
+        effects, error = covariance_step(self.system, effects)
         state = state._replace(effects=effects._replace(log_normalizer=normalizer))
         return state, self.error.maximum(error).to(state.linear.dtype)
 
@@ -91,7 +95,7 @@ def integrate(
     score += rows.times(cavity.times(score).add_(apart.effects.fitted).sub_(effects.fitted))
 
     system = System.of(terms, effects, design.weights, rows, sampling.rough)
-    retained = retained_information(system)
+    retained, slack = retained_information(system)
     settled, distance = system.settle(effects._replace(score=score), _reduction(retained))
     assert settled.score is not None
     doubt, covariance = Doubt.of(system, cavity.kept), cavity.residual
@@ -116,7 +120,7 @@ def integrate(
     error = largest(distance / freedom.clamp(min=1).sqrt()).clamp(min=float(effects.doubt is None))
     log_leverage = design.sum(doubt.ratio.log1p()).double().sum((1, 2)) / 2
     integral = Integral(
-        system, retained, restraint, covariance @ lost @ covariance, log_leverage, error
+        system, retained, slack, restraint, covariance @ lost @ covariance, log_leverage, error
     )
     settled = settled._replace(
         doubt=doubt.variance, doubt_correlation=doubt.correlation, retained=retained[..., :-1]
