@@ -12,7 +12,13 @@ from scipy import stats
 from torch import Tensor
 
 from torch_mixed_mssl import MCECM
-from torch_mixed_mssl.distributions import LatentRegression, SpikeSlabLaplace, SpikeSlabPrecision
+from torch_mixed_mssl.distributions import (
+    Basis,
+    GaussianEffects,
+    LatentRegression,
+    SpikeSlabLaplace,
+    SpikeSlabPrecision,
+)
 
 from . import datasets
 from .baselines import count_regressions, separate_lasso
@@ -64,7 +70,7 @@ def crc(options: Namespace) -> None:
 
 
 def with_study_effects(X: Tensor, Y: Tensor, study: Tensor) -> None:
-    """CRC's model with a random intercept for each study. BMI is standardised."""
+    """CRC's model with a random intercept for each study, of a learned variance; BMI is scaled."""
     p, q = X.shape[1], Y.shape[1]
     theta = pyro.sample("theta", dist.Beta(X.new_ones(()), p * q))
     B = pyro.sample("B", SpikeSlabLaplace(60.0, 1.0, theta).expand((p, q)).to_event(2))
@@ -72,13 +78,14 @@ def with_study_effects(X: Tensor, Y: Tensor, study: Tensor) -> None:
     Omega = pyro.sample(
         "Omega", SpikeSlabPrecision(20.0, 1.0, X.new_tensor(0.5), 1.0, [True, True, False])
     )
-    with pyro.plate("studies", int(study.max()) + 1):
-        effect = pyro.sample("effect", dist.Normal(X.new_zeros(q), 0.5).to_event(1))
+    studies = Basis.groups(study)
+    variance = pyro.sample("variance", dist.Exponential(X.new_ones(q)).to_event(1))
+    effect = pyro.sample("effect", GaussianEffects(studies, variance))
     links = ["binary", "binary", "continuous"]
     with pyro.plate("rows", len(X)):
         pyro.sample(
             "Y",
-            LatentRegression(X, B, Omega, links, intercept=intercept, offset=effect[study]),
+            LatentRegression(X, B, Omega, links, intercept=intercept, offset=studies @ effect),
             obs=Y,
         )
 

@@ -11,7 +11,16 @@ from nbclient import NotebookClient
 
 import torch_mixed_mssl
 from tests.helpers import ROOT
-from torch_mixed_mssl import distributions, estimator, infer, links, metrics, plots, simulation
+from torch_mixed_mssl import (
+    distributions,
+    estimator,
+    infer,
+    links,
+    metrics,
+    plots,
+    random_effects,
+    simulation,
+)
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -37,7 +46,8 @@ def test_links_lead_to_files(page):
 
 
 def test_every_public_name_is_in_the_reference():
-    modules = (torch_mixed_mssl, distributions, estimator, infer, links, metrics, plots, simulation)
+    modules = [torch_mixed_mssl, distributions, estimator, infer, links, metrics, plots, simulation]
+    modules.append(random_effects)
     text = (ROOT / "docs/api.md").read_text()
     assert [
         name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", text)

@@ -93,6 +93,7 @@ ESTIMATORS = {
     "space": {"lambda0": 30, "xi0": 10, "random_effects": [Spatial(["age", "noise"])]},
     "ladders": {"lambda0": [10, 30], "xi0": 10},
     "posterior": {"selection": "posterior", "num_draws": 12},
+    "terms": {"cv": 2, "random_effects": [Groups("ward"), Spatial("day", num_knots=5)]},
 }
 
 
@@ -100,6 +101,8 @@ ESTIMATORS = {
 def test_the_estimator(name, device, tmp_path):
     def run(device):
         X, Y = clinic(n=80)
+        if name == "terms":
+            X = X.assign(ward=np.arange(80) % 8, day=np.arange(80) // 4)
         with elsewhere(device):
             options = {"device": device, "random_state": 0, "tol": 0.05} | ESTIMATORS[name]
             MixedMSSL({"visits": "count"}, **options).fit(X, Y).save(tmp_path / "model")

@@ -23,6 +23,9 @@ PRIORS = {
     "laplace": lambda x: d.SpikeSlabLaplace(10 * x, 1.0, x / 4),
     "truncated": lambda x: d.TruncatedNormal(x, x, x.new_tensor([0.0, -torch.inf]), 3.0),
     "precision": lambda x: d.SpikeSlabPrecision(10 * x[:, None, None], 2.0, 0.3, 1.0, UNIT),
+    "effects": lambda x: d.GaussianEffects(
+        x.new_ones(5, 3).detach(), x[:, None] * x.new_ones(4), precision(x.new_ones(())) / 1.2
+    ),
     "diagonal": lambda x: d.DiagonalPrecision(x[:, None], UNIT),
 }
 BUILDERS = PRIORS | {

@@ -53,9 +53,9 @@ class Levels:
     def loadings(self, table: Table) -> Loadings:
         codes, labels = read_labels(table, self.column)
         index = torch.from_numpy(_positions(labels, self.labels, self.column)[codes])
-        factor, is_known = torch.ones(len(index), dtype=torch.float64), index >= 0
+        factor, is_known = torch.ones_like(index, dtype=torch.float64), index >= 0
         if self.slope is not None:
-            factor *= torch.tensor(
+            factor *= torch.from_numpy(
                 (read_numbers(table, self.slope, self.fill) - self.center) / self.scale
             )
         multiplier = None if self.slope is None and is_known.all() else factor * is_known
@@ -107,7 +107,7 @@ class Places:
     def features(self, places: np.ndarray) -> Tensor:
         """``(levels, d) -> (levels, r)``."""
         correlation = distances(places, self.knots, self.lonlat).div_(-self.range).exp_()
-        return correlation @ torch.tensor(self.projection)
+        return correlation @ correlation.new_tensor(self.projection)
 
     def at_levels(self, effects: np.ndarray) -> tuple[pd.Index, np.ndarray]:
         index = pd.DataFrame(self.places, columns=self.columns).set_index(self.columns).index
@@ -190,7 +190,7 @@ def cartesian(places: np.ndarray, lonlat: bool) -> np.ndarray:
 
 def distances(places: np.ndarray, others: np.ndarray, lonlat: bool) -> Tensor:
     """``(a, d), (b, d) -> (a, b)``."""
-    start, end = (torch.tensor(cartesian(x, lonlat)) for x in (places, others))
+    start, end = (torch.from_numpy(np.array(cartesian(x, lonlat))) for x in (places, others))
     return torch.cdist(start, end, compute_mode="donot_use_mm_for_euclid_dist")
 
 

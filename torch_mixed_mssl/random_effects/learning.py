@@ -87,7 +87,7 @@ def with_range(layout: Places, range_: float, table: Table, weights: np.ndarray)
     places, index = distinct_rows(read_places(table, layout.columns, layout.lonlat))
     features, shares = (
         layout.features(places),
-        torch.tensor(np.bincount(index, weights) / weights.sum()),
+        torch.from_numpy(np.bincount(index, weights) / weights.sum()),
     )
     captured = float(shares @ features.square().sum(1))
     common = float((shares @ features).square().sum())

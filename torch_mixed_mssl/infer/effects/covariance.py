@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...ops import linalg
 from ...ops.lasso import largest
-from ..problem import Effects, Strides
+from ..problem import Effects
 from .system import Component, System
 
 # The quadratic holds only so far: the most that one step shrinks or stretches a variance.
@@ -21,6 +21,15 @@ _SHRINK, _STRETCH = 0.25, 4.0
 _QUICKENING, _BRAKING, _SLOWEST, _FASTEST = 1.5, 3.0, 0.1, 2.5
 # An outcome's effects have vanished once they have fewer degrees of freedom than this.
 _VANISHED = 1e-6
+
+
+class Strides(NamedTuple):
+    """The covariances' last steps, and the multiples of them that were taken."""
+
+    step: Tensor  # (K, T, q), of the log variances
+    pace: Tensor  # (K, T, q)
+    turn: Tensor  # (K, T, q, q), of the correlations
+    turn_pace: Tensor  # (K, T, 1)
 
 
 class _Evidence(NamedTuple):
@@ -32,13 +41,13 @@ class _Evidence(NamedTuple):
     caution: int  # terms that may explain the same rows must not each take the whole step
 
 
-def covariance_step(system: System, effects: Effects) -> tuple[Effects, Tensor]:
-    """The effects with new covariances, and their error ``(K, 1, 1)`` in standard errors."""
+def covariance_step(
+    system: System, effects: Effects, strides: Strides | None
+) -> tuple[Effects, Strides, Tensor]:
+    """The effects with new covariances, the steps, and the error ``(K, 1, 1)`` before them."""
     terms, errors = system.terms, [torch.zeros_like(effects.variance[:, :1, :1])]
-    turn, (rescaling, step) = (
-        torch.zeros_like(effects.correlation),
-        torch.zeros_like(effects.variance).repeat(2, 1, 1, 1),
-    )
+    turn = torch.zeros_like(effects.correlation)
+    rescaling, step = torch.zeros_like(effects.variance), torch.zeros_like(effects.variance)
     whites = terms.split((effects.values / system.scale).double())
     for t, (term, component) in enumerate(zip(terms.parts, system.components, strict=True)):
         if term.variance_rate is None:
@@ -56,7 +65,7 @@ def covariance_step(system: System, effects: Effects) -> tuple[Effects, Tensor]:
         factor, error = _variance_step(evidence, weight)
         step[:, t], errors = factor.log(), [*errors, error]
 
-    strides = effects.strides or Strides(0 * step, 1 + 0 * step, 0 * turn, 1 + 0 * step[..., :1])
+    strides = strides or Strides(0 * step, 1 + 0 * step, 0 * turn, 1 + 0 * step[..., :1])
     pace = _paced(strides.pace, step * strides.step, strides.step.square(), _FASTEST)
     along, size = ((x * strides.turn).sum((2, 3))[..., None] for x in (turn, strides.turn))
     turn_pace = _paced(strides.turn_pace, along, size, 1)
@@ -64,9 +73,8 @@ def covariance_step(system: System, effects: Effects) -> tuple[Effects, Tensor]:
     effects = effects._replace(
         variance=effects.variance * move.exp(),
         correlation=effects.correlation + turn_pace[..., None] * turn,
-        strides=Strides(step, pace, turn, turn_pace),
     )
-    return effects, torch.stack(errors).amax(0)
+    return effects, Strides(step, pace, turn, turn_pace), torch.stack(errors).amax(0)
 
 
 def _paced(pace: Tensor, along: Tensor, size: Tensor, fastest: float) -> Tensor:

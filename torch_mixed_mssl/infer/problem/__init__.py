@@ -21,7 +21,7 @@ from .problem import (
     State,
 )
 from .shards import Shards
-from .terms import Effects, Strides, Term, Terms
+from .terms import Effects, Term, Terms
 
 __all__ = [
     "Chains",
@@ -36,7 +36,6 @@ __all__ = [
     "SlabGroups",
     "SlabPrior",
     "State",
-    "Strides",
     "Term",
     "Terms",
     "bytes_per_member",

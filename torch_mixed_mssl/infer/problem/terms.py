@@ -114,15 +114,6 @@ class Terms:
         return torch.cat([root @ part for root, part in parts], -1)
 
 
-class Strides(NamedTuple):
-    """The covariances' last steps, and the multiples of them that were taken."""
-
-    step: Tensor  # (K, T, q), of the log variances
-    pace: Tensor  # (K, T, q)
-    turn: Tensor  # (K, T, q, q), of the correlations
-    turn_pace: Tensor  # (K, T, 1)
-
-
 class Effects(NamedTuple):
     """The effects' posterior mean, their covariances, and where the last E step left the rows."""
 
@@ -134,7 +125,6 @@ class Effects(NamedTuple):
     doubt: Tensor | None = None  # (K, q, n): the variance of a row's effect, given the other rows
     doubt_correlation: Tensor | None = None  # (K, q, q): the same for all rows
     retained: Tensor | None = None  # (K, q, p): the share of its information left to a coefficient
-    strides: Strides | None = None
     log_normalizer: Tensor | None = None  # (K,): the log posterior's terms that no row has
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...ops.glasso import Factored, factorize
+from ..effects import Strides
 from ..problem import Effects, Problem, State
 from .constants import EDGE_DAMPING, STALL
 
@@ -59,12 +60,11 @@ class Run(NamedTuple):
     watch: Watch
     inertia: Tensor  # (K, q, 1): the most that the chains have had, so that draws only ever grow
     noise: Tensor  # (K, 1, 1): the Monte Carlo error of the last E step
+    strides: Strides | None = None  # of the covariances of Gaussian effects
 
     @classmethod
     def start(cls, state: State) -> "Run":
         coefficients, column = state.coefficients, torch.zeros_like(state.intercept)
-        if state.effects is not None:  # steps under other settings say nothing of the next
-            state = state._replace(effects=state.effects._replace(strides=None))
         return cls(
             state,
             _moving_part(state),

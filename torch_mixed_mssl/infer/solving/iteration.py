@@ -60,7 +60,8 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
             residual = residual.baddbmm(response.to(residual), step.move, alpha=-1)
 
     if integral is not None:
-        state, error = integral.finish(state)
+        state, strides, error = integral.finish(state, run.strides)
+        run = run._replace(strides=strides)
         expectations = expectations._replace(covariance=expectations.covariance + integral.absorbed)
         errors.append(error)
     precision, error = precision_step(

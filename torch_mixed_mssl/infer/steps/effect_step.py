@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...ops.lasso import largest
-from ..effects import Cavity, Doubt, System, covariance_step, retained_information
+from ..effects import Cavity, Doubt, Strides, System, covariance_step, retained_information
 from ..problem import Design, Problem, State
 from .coefficient_step import CoefficientStep
 from .constants import LEAK, MAX_ATTEMPTS, MAX_OVERSHOOT
@@ -57,16 +57,16 @@ class Integral(NamedTuple):
             retained = (retained * (met / assumed).where(overshot, 1)).clamp(max=1)
         return step._replace(state=step.state._replace(effects=moved))
 
-    def finish(self, state: State) -> tuple[State, Tensor]:
-        """The state with new covariances for its effects, and the error ``(K, 1, 1)``."""
+    def finish(self, state: State, strides: Strides | None) -> tuple[State, Strides, Tensor]:
+        """The state with new covariances of effects, their steps, and the error ``(K, 1, 1)``."""
         effects = state.effects
         assert effects is not None
         normalizer = self.log_leverage + self.system.log_prior(effects)
         for t, term in enumerate(self.system.terms.parts):
             normalizer += term.log_prior(effects.variance[:, t], effects.correlation[:, t])
-        effects, error = covariance_step(self.system, effects)
+        effects, strides, error = covariance_step(self.system, effects, strides)
         state = state._replace(effects=effects._replace(log_normalizer=normalizer))
-        return state, self.error.maximum(error).to(state.linear.dtype)
+        return state, strides, self.error.maximum(error).to(state.linear.dtype)
 
 
 def integrate(
