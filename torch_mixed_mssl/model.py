@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .distributions import (
+    LKJ,
     Basis,
     DiagonalPrecision,
     GaussianEffects,
@@ -215,7 +216,7 @@ def _sample_effects(name: str, basis: Basis, zeros: Tensor) -> Tensor:
     correlation = None
     if len(zeros) > 1:
         concentration = zeros[0] + 1 + _CONCENTRATION_PER_OUTCOME * len(zeros)
-        correlation = pyro.sample(f"correlation_{name}", dist.LKJ(len(zeros), concentration))
+        correlation = pyro.sample(f"correlation_{name}", LKJ(len(zeros), concentration))
     return pyro.sample(f"effects_{name}", GaussianEffects(basis, variance, correlation))
 
 

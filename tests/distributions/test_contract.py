@@ -89,7 +89,7 @@ def test_masks_events_and_pickling(build, parameter):
 
 
 def test_bad_parameters_are_refused(build, parameter):
-    with pytest.raises(ValueError, match=r"rate|scale|positive definite"):
+    with pytest.raises(ValueError, match=r"rate|scale|variance|positive definite"):
         build(-parameter)
 
 

@@ -112,12 +112,12 @@ def test_the_covariance_across_outcomes_is_the_mode_of_the_marginal_posterior():
 
     def log_posterior(vector):
         between, within = covariances(vector)
-        covariance = torch.kron(torch.ones(4, 4), between) + torch.kron(torch.eye(4), within)
+        covariance = between.repeat(4, 4) + torch.block_diag(*[within] * 4)
         residuals = Y - vector[:2] - X @ vector[2:6].view(2, 2)
         prior = 0.5 * torch.log1p(-vector[10].tanh().square()) - 0.001 * between.trace()
         return (
             dist.MultivariateNormal(0 * covariance[0], covariance)
-            .log_prob(residuals.view(30, 8))
+            .log_prob(residuals.reshape(30, 8))
             .sum()
             + prior
         )

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import pyro.distributions as dist
 import torch
 from torch import Size, Tensor
 from torch.distributions import constraints
@@ -10,6 +11,14 @@ from ..ops.basis import Basis
 from ..ops.normal import LOG_SQRT_2PI
 from ..ops.shapes import broadcast_shapes
 from .base import BaseDistribution
+
+
+class LKJ(dist.LKJ):
+    """Pyro's prior ``det ** (concentration - 1)`` on correlation matrices, mended for plates."""
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "LKJ":
+        concentration = self.concentration.expand(batch_shape)
+        return LKJ(self.dim, concentration, validate_args=self._validate_args)
 
 
 class GaussianEffects(BaseDistribution):

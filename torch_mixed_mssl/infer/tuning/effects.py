@@ -19,7 +19,7 @@ def enough_rows(problem: Problem) -> float:
 
 def score_discount(state: State) -> Tensor:
     """``(K, q, p or 1)``: the spread of each coefficient's score, over that without effects."""
-    if state.effects is None or state.effects.retained is None:
+    if state.effects is None or state.effects.retained is None or not state.coefficients.numel():
         return torch.ones_like(state.precision[..., :1])
     return state.effects.retained.double().sqrt()
 
