@@ -368,7 +368,7 @@ def _as_posterior(program: Program, summary: Summary, num_chains: int, seed: int
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return Posterior(
         program.values(summary.draws),
-        summary.included.mT,
+        summary.included.mT.clone(),
         like.new_full((len(summary.included),), converged, dtype=torch.bool),
         probability,
         error,

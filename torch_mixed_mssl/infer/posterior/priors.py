@@ -61,7 +61,7 @@ def learned_prior(problem: Problem, precision: Tensor) -> Prior:
         deviation.new_zeros(1, 1),
         groups,
         edges,
-        None if problem.diagonal_rate is None else precision.diagonal().reciprocal()[None],
+        None if problem.diagonal_rate is None else variance[None],
         root,
     )
 

@@ -24,7 +24,7 @@ _MIN_MOVES, _MAX_MOVES = 4, 16
 # Sweeps between the steps that cost much, and that need not keep pace with the others.
 _RECALIBRATE_EVERY, _ADAPT_EVERY = 3, 5
 # The shares of the warm-up in which the chains head for the mode, and in which the kernel adapts.
-_STARTING, _ADAPTING = 0.125, 0.8
+_STARTING, _ADAPTING = 0.3, 0.8
 
 
 class Sweep(NamedTuple):
@@ -86,7 +86,12 @@ class Kernel:
         chains, imputed = draw_latent(
             problem, products, self.copies, prior, chains, recalibrated, is_starting, generator
         )
-        chains, edges = draw_precision(problem, prior, chains, imputed.scatter, generator)
+        edges = None
+        if is_starting:
+            # Edges wait for the effects, or they would take up what the covariates explain.
+            prior = prior._replace(edges=None)
+        if is_starting or number % 2 == 0:
+            chains, edges = draw_precision(problem, prior, chains, imputed.scatter, generator)
         residual, precision = imputed.regression(self.copies, chains.precision, generator)
         if problem.terms is None:
             chains, residual = draw_intercept(
@@ -95,7 +100,8 @@ class Kernel:
         else:
             chains, residual = draw_terms(problem, chains, residual, precision, generator)
         cross, before = products.correlate(residual), chains
-        chains, cross = draw_dense(products, prior, chains, cross, precision, generator)
+        if number % 2:
+            chains, cross = draw_dense(products, prior, chains, cross, precision, generator)
         absorber = self._absorber(before, chains, residual, number)
         chains, sparse = draw_sparse(
             products, prior, chains, cross, precision, absorber, self.num_moves, generator

@@ -1,6 +1,7 @@
 """Run the chains, and keep running averages and a bounded number of draws."""
 
 import itertools
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
@@ -70,7 +71,7 @@ class Summary(NamedTuple):
     precision_r_hat: Tensor  # (q,): of the precision's row
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def sample(
     problem: Problem,
     start: State,
@@ -111,7 +112,7 @@ def sample(
         sums.mean(problem, state, marginals),
         marginals,
         sums.by_half("inclusion"),
-        None if sweep.edge_probability is None else sums.by_half("edges"),
+        None if problem.precision_prior is None else sums.by_half("edges"),
         _support(kernel.products, torch.cat(occurrences), num_draws * num_chains),
         _r_hat(draws.coefficients, num_chains, kernel.products.gram_times),
         _r_hat(draws.precision, num_chains, lambda rows: rows / draws.precision.mean(0).diagonal()),
@@ -123,7 +124,7 @@ class _Sums:
 
     def __init__(self) -> None:
         self._halves: tuple[dict[str, Tensor], ...] = ({}, {})
-        self._counts = [0, 0]
+        self._counts: tuple[Counter[str], ...] = (Counter(), Counter())
 
     def add(self, sweep: Sweep, state: State, half: int) -> None:
         chance, mean, variance = (part.double() for part in sweep.sparse)
@@ -148,15 +149,13 @@ class _Sums:
             terms |= {name: getattr(state.effects, name) for name in _EFFECTS}
         sums = self._halves[half]
         for name, term in terms.items():
-            if term is not None and name in sums:
-                sums[name] += term
-            elif term is not None:
-                sums[name] = term.to(torch.float64, copy=True)
-        self._counts[half] += 1
+            if term is not None:
+                sums[name] = sums[name].add_(term) if name in sums else term.double().clone()
+                self._counts[half][name] += 1
 
     def by_half(self, name: str) -> Tensor:
         return torch.cat(
-            [sums[name] / n for sums, n in zip(self._halves, self._counts, strict=True)]
+            [sums[name] / n[name] for sums, n in zip(self._halves, self._counts, strict=True)]
         )
 
     def marginals(self) -> Marginals:
