@@ -13,13 +13,22 @@ def uniform(like: Tensor, generator: Generator, *shape: int) -> Tensor:
     """Draws from (0, 1) in the dtype of ``like``, and by default in its shape."""
     # Torch draws float32 several times as fast as float64.
     draws = like.new_empty(shape or like.shape, dtype=torch.float32)
-    return draws.uniform_(2**-25, 1, generator=generator).to(like.dtype)
+    return draws.uniform_(2**-25, 1 - 2**-23, generator=generator).to(like.dtype)
 
 
 def normal(like: Tensor, generator: Generator, *shape: int) -> Tensor:
     """Standard normal draws, likewise."""
     draws = like.new_empty(shape or like.shape, dtype=torch.float32)
     return draws.normal_(generator=generator).to(like.dtype)
+
+
+def normal_below(limit: Tensor, generator: Generator) -> Tensor:
+    """Standard normal draws under ``limit``, in few operations.
+
+    Where the mass underflows (-13 in float32, -37 in float64), the draw is the limit itself.
+    """
+    level = torch.erfc(limit * -_SQRT_HALF).mul_(uniform(limit, generator)).mul_(0.5)
+    return torch.special.ndtri(level).nan_to_num_(neginf=math.inf).minimum(limit)
 
 
 def gamma(shape: Tensor, generator: Generator) -> Tensor:

@@ -17,8 +17,8 @@ from .products import Products
 
 _MAX_RANK = 12
 _MAX_STEPS = 8
-# The shape of the gamma prior on a covariate's variance. Most covariates then have next to none.
-_SHAPE = 0.25
+# The shape of the gamma prior on a covariate's variance. It makes each effect Laplace, as the spike.
+_SHAPE = 1.0
 # With fewer covariates than this, many small effects cannot be told from a few large ones.
 _MANY_COVARIATES = 40
 # An entry beyond this many standard errors is not one of the small effects.

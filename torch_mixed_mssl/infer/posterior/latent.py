@@ -26,6 +26,7 @@ class Copies:
     is_exact: bool  # whether every weight is 0 or 1
     open: dict[int, Tensor | None]  # by outcome, the copies that are not points; None for all
     one_sided: dict[int, bool]
+    half_lines: dict[int, tuple[Tensor, Tensor]]  # fixed bounds, and 1 if z is above, else -1
     knotted: frozenset[int]  # the outcomes that have knots
     num_rows: int
 
@@ -40,13 +41,21 @@ class Copies:
             lower, upper, weights = lower[:, rows], upper[:, rows], (weights / counts)[rows]
         is_open, is_wide = lower < upper, lower.isinf() | upper.isinf()
         latent = observations.latent.tolist()
+        knotted = frozenset(
+            () if observations.knots is None else observations.knots.outcomes.tolist()
+        )
+        bound, sign = (
+            lower.where(upper.isinf(), upper).to(weights),
+            2 * upper.isinf().to(weights) - 1,
+        )
         return cls(
             rows,
             weights,
             bool(((weights == 0) | (weights == 1)).all()),
             {k: None if is_open[k].all() else is_open[k].nonzero()[:, 0] for k in latent},
             {k: bool((is_wide[k] == is_open[k]).all()) for k in latent},
-            frozenset(() if observations.knots is None else observations.knots.outcomes.tolist()),
+            {k: (bound[k], sign[k]) for k in latent if is_wide[k].all() and k not in knotted},
+            knotted,
             observations.lower.shape[1],
         )
 
@@ -117,9 +126,16 @@ def draw_latent(
     excess = None if copies.is_exact else torch.zeros_like(residual)
     scales = _draw_scales(problem.observations.df, chains, residual, generator)
     widths = None if scales is None else scales[:, 0].rsqrt()
+    half_lines = copies.half_lines if scales is None and excess is None else {}
 
     for k, index in copies.open.items():
         shift, deviation = torch.bmm(slopes[:, k : k + 1], residual)[:, 0], deviations[:, k]
+        if k in half_lines and k not in recalibrated:
+            bound, sign = half_lines[k]
+            step = sign * deviation
+            reach = (shift + mean[:, k]).sub_(bound).div_(step)
+            residual[:, k] = shift.addcmul_(step, draws.normal_below(reach, generator), value=-1)
+            continue
         centre = shift + mean[:, k]
         low, high = lower[:, k], upper[:, k]
         if widths is not None:

@@ -10,6 +10,7 @@ from ...ops import posterior_draws as draws
 from ..problem import Design, Problem, Term
 
 _NUM_PROBES = 16
+_MAX_GRAM_SIZE = 2000
 _MAX_OVERLAP_ELEMENTS = 2**21
 
 
@@ -18,12 +19,14 @@ class Products:
     """A design that all chains share.
 
     Attributes:
+        gram: ``(p, p)``, if there is room. Moves read its rows, so it pays even where p is above n.
         root: ``(p, p)``, with ``root.T @ root`` the Gram matrix, if that is cheaper than the rows.
         collinearity: The sum of the squared correlations between covariates, estimated.
         overlaps: By term, the products ``(r, p)`` of its basis with the covariates, if small.
     """
 
     design: Design
+    gram: Tensor | None
     root: Tensor | None
     collinearity: Tensor
     overlaps: dict[int, Tensor]
@@ -32,19 +35,25 @@ class Products:
     def of(cls, problem: Problem, generator: Generator) -> "Products":
         design = problem.design
         root, scale = None, design.spread.rsqrt() * design.varies
-        if design.gram is not None and 4 * scale.shape[2] < design.weights.shape[2]:
-            values, vectors = torch.linalg.eigh((design.gram * scale * scale.mT)[0])
+        gram, p = None if design.gram is None else design.gram[0], scale.shape[2]
+        if gram is None and p <= _MAX_GRAM_SIZE:
+            mean = design.mean[0]
+            gram = (
+                design.covariates.products(design.weights[0])[0] - design.total[0] * mean.mT @ mean
+            )
+        if gram is not None and 4 * p < design.weights.shape[2]:
+            values, vectors = torch.linalg.eigh(gram * scale[0] * scale[0].mT)
             root = (vectors * values.clamp(min=0).sqrt()).mT * design.spread[0].sqrt()
         signs = (
             draws.normal(scale, generator, 1, _NUM_PROBES, scale.shape[2]).sign() * design.varies
         )
-        mixed = cls(design, root, scale, {}).gram_times(signs * scale) * scale - signs
+        mixed = cls(design, gram, root, scale, {}).gram_times(signs * scale) * scale - signs
         overlaps = {
             t: _overlap(design, term)
             for t, term in enumerate(() if problem.terms is None else problem.terms.parts)
-            if 0 < term.basis.size * scale.shape[2] <= _MAX_OVERLAP_ELEMENTS
+            if 0 < term.basis.size * p <= _MAX_OVERLAP_ELEMENTS
         }
-        return cls(design, root, mixed.square().sum() / _NUM_PROBES, overlaps)
+        return cls(design, gram, root, mixed.square().sum() / _NUM_PROBES, overlaps)
 
     @property
     def spread(self) -> Tensor:
@@ -61,20 +70,20 @@ class Products:
 
     def gram_times(self, coefficients: Tensor) -> Tensor:
         """``(C, r, p) -> (C, r, p)``."""
-        if self.design.gram is not None:
-            return coefficients @ self.design.gram[0]
+        if self.gram is not None and self.gram.numel() <= 2 * self.design.covariates.pass_cost:
+            return coefficients @ self.gram
         return self.correlate(self.design.predict(coefficients))
 
     def gram_times_few(self, index: Tensor, values: Tensor) -> Tensor:
         """The same for vectors that have ``values`` at ``index``: ``(R, s) -> (R, p)``."""
-        if self.design.gram is not None:
-            return torch.bmm(values[:, None], torch.embedding(self.design.gram[0], index))[:, 0]
+        if self.gram is not None:
+            return torch.bmm(values[:, None], torch.embedding(self.gram, index))[:, 0]
         return self.correlate(values[:, None] @ self.design.covariates.take(index))[:, 0]
 
     def gram_among(self, index: Tensor) -> Tensor:
         """``(R, s) -> (R, s, s)``."""
-        if self.design.gram is not None:
-            return self.design.gram[0][index[:, :, None], index[:, None]]
+        if self.gram is not None:
+            return self.gram[index[:, :, None], index[:, None]]
         return self.design.products_of(index)
 
     def noise(self, like: Tensor, term: Term | None, generator: Generator) -> list[Tensor]:

@@ -1,0 +1,274 @@
+"""The chains against quadrature and closed forms, and the contract of ``MCECM.posterior``."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import Predictive
+from scipy import special
+
+from benchmarks import exact_posterior as exact
+from tests.helpers import small_problem
+from torch_mixed_mssl import MCECM, ConvergenceWarning, MixedOutcomeModel
+from torch_mixed_mssl.distributions import (
+    Basis,
+    GaussianEffects,
+    LatentRegression,
+    SpikeSlabLaplace,
+)
+from torch_mixed_mssl.infer.posterior import tally
+from torch_mixed_mssl.links import Ordinal
+
+# Many short chains cost little more than a few on problems this small.
+RUN = {"num_chains": 32, "num_draws": 200, "num_warmup": 60}
+SHORT = {"num_draws": 8, "num_warmup": 6}
+BOUND = 0.03
+may_disagree = pytest.mark.filterwarnings("ignore::torch_mixed_mssl.ConvergenceWarning")
+
+
+def sample(model, *arrays, given=None, run=RUN, **kwargs):
+    given = {
+        name: torch.tensor(value, dtype=torch.float64) for name, value in (given or {}).items()
+    }
+    tensors = (torch.tensor(x, dtype=torch.float64) for x in arrays)
+    return MCECM(pyro.condition(model, given), seed=0).posterior(*tensors, **run, **kwargs)
+
+
+def model_of(kinds, spike=20.0, **options):
+    return MixedOutcomeModel(kinds, lambda0=spike, lambda1=1.0, xi0=10.0, xi1=1.0, **options)
+
+
+def correlated(n, p, rng, correlation=0.8):
+    return np.sqrt(correlation) * rng.normal(size=(n, 1)) + np.sqrt(1 - correlation) * rng.normal(
+        size=(n, p)
+    )
+
+
+def assert_close(posterior, probability, mean):
+    found = posterior.inclusion_probability["B"].flatten()
+    assert found == pytest.approx(probability[: len(found)], abs=BOUND)
+    assert posterior.mean["B"].flatten() == pytest.approx(mean[: len(found)], abs=0.02)
+
+
+@pytest.mark.parametrize("spike", [4.0, 500.0])
+def test_a_continuous_outcome_agrees_with_quadrature(spike):
+    rng = np.random.default_rng(0)
+    X = correlated(50, 3, rng) + 1
+    y = 0.6 * X[:, 0] + rng.normal(size=50)
+    grid = [exact.axis(2.5, 1 / spike, 30)] * 3
+    wanted = exact.integrate(exact.gaussian(X, y, 1.0), grid, [(spike, 1.0, 0.3)] * 3)
+    assert ((wanted[0] > 0.1) & (wanted[0] < 0.9)).any()
+    model = model_of(["continuous"], spike, diagonal=True)
+    assert_close(sample(model, X, y[:, None], given={"theta": 0.3}), *wanted)
+
+
+@pytest.mark.parametrize("most", [1, 3])
+def test_a_binary_outcome_with_frequencies_agrees_with_quadrature(most):
+    rng = np.random.default_rng(1)
+    X, weights = correlated(60 // most, 2, rng), rng.integers(1, most + 1, 60 // most)
+    y = (0.3 + 0.6 * X[:, 0] + rng.normal(size=len(X)) > 0).astype(float)
+    grid = [exact.axis(3, 0.05, 30)] * 2 + [exact.axis(2, 2, 12)]
+    wanted = exact.integrate(exact.probit(X, y, weights), grid, [(20.0, 1.0, 0.3)] * 2 + [None])
+    model, weights = model_of(["binary"], diagonal=True), torch.tensor(weights).double()
+    posterior = sample(model, X, y[:, None], given={"theta": 0.3}, weights=weights)
+    assert_close(posterior, *wanted)
+    assert posterior.mean["intercept"].item() == pytest.approx(wanted[1][2], abs=0.02)
+
+
+def test_a_latent_slab_weight_is_integrated_out():
+    rng = np.random.default_rng(2)
+    X = rng.normal(size=(50, 1))
+    y = 0.3 * X[:, 0] + rng.normal(size=50)
+    # With one entry, only the mean of the weight's prior matters.
+    wanted = exact.integrate(exact.gaussian(X, y, 1.0), [exact.axis(2, 0.05, 200)], [(20, 1, 0.25)])
+    model = model_of(["continuous"], diagonal=True, theta_prior=(1, 3))
+    posterior = sample(model, X, y[:, None])
+    assert_close(posterior, *wanted)
+    assert posterior.mean["theta"].item() == pytest.approx((1 + wanted[0][0]) / 5, abs=0.01)
+
+
+@pytest.mark.parametrize("pairs", [1, 3])
+def test_correlated_mixed_outcomes_agree_with_quadrature(pairs):
+    """With three pairs, outcomes share their turns, and a pair falls into one."""
+    rng, covariance = np.random.default_rng(3), np.array([[1, 0.7], [0.7, 1]])
+    x = rng.normal(size=60)
+    Y = 0.3 * x[:, None] + rng.multivariate_normal([0, 0], covariance, 60)
+    Y[:, 1] = Y[:, 1] > 0
+    grid = [exact.axis(2, 0.05, 80)] * 2
+    wanted = exact.integrate(exact.mixed_pair(x, Y, 0.7), grid, [(20.0, 1.0, 0.4)] * 2)
+    order = [0, 1] if pairs == 1 else [0, 2, 3, 4, 1, 5]
+    precision = np.kron(np.eye(pairs), np.linalg.inv(covariance))[np.ix_(order, order)]
+    kinds = [["continuous", "binary"][k % 2] for k in order]
+    given = {"theta": 0.4, "Omega": precision, "intercept": np.zeros(2 * pairs)}
+    posterior = sample(model_of(kinds), x[:, None], np.tile(Y, pairs)[:, order], given=given)
+    assert_close(posterior, *(np.tile(part, pairs)[order] for part in wanted))
+
+
+def test_an_edge_between_continuous_outcomes_agrees_with_quadrature():
+    Y = np.random.default_rng(4).multivariate_normal([0, 0], [[1, 0.3], [0.3, 1]], 50)
+    S = np.cov(Y.T) * 49 + 2 * np.eye(2)
+
+    def log_likelihood(at):
+        edge, first, second = at.T
+        determinant = (first * second - edge**2).clip(min=1e-300)
+        return (49 * np.log(determinant) - S[0, 0] * first - S[1, 1] * second) / 2 - S[0, 1] * edge
+
+    diagonal = np.linspace(0.05, 3.5, 50), np.ones(50)
+    grid = [exact.axis(2, 0.1, 40), diagonal, diagonal]
+    probability, mean = exact.integrate(log_likelihood, grid, [(10, 1, 0.5), None, None])
+    assert 0.1 < probability[0] < 0.9
+    posterior = sample(model_of(["continuous"] * 2), np.ones((50, 1)), Y, given={"eta": 0.5})
+    assert posterior.inclusion_probability["Omega"][0, 1] == pytest.approx(
+        probability[0], abs=BOUND
+    )
+    assert posterior.values["Omega"][:, 0, 1].mean() == pytest.approx(mean[0], abs=0.02)
+
+
+def test_an_edge_between_binary_outcomes_is_close_to_quadrature():
+    Y = np.random.default_rng(5).multivariate_normal([0, 0], [[1, 0.35], [0.35, 1]], 100) > 0
+    wanted = exact.integrate(exact.binary_edge(Y, 1.0), [exact.axis(5, 0.1, 300)], [(10, 1, 0.5)])
+    assert 0.1 < wanted[0][0] < 0.9
+    given = {"eta": 0.5, "intercept": [0, 0], "theta": 0.5}
+    posterior = sample(model_of(["binary"] * 2), np.zeros((100, 1)), Y, given=given)
+    assert posterior.inclusion_probability["Omega"][0, 1] == pytest.approx(wanted[0][0], abs=BOUND)
+    assert posterior.values["Omega"].inverse().diagonal(0, 1, 2) == pytest.approx(1.0)
+
+
+def test_an_ordinal_outcome_with_gaps_and_an_offset_agrees_with_quadrature():
+    rng = np.random.default_rng(6)
+    x, offset = rng.normal(size=(2, 50))
+    y = np.digitize(0.3 + 0.3 * x + offset + rng.normal(size=50), [0, 0.8]).astype(float)
+    y[:5] = np.nan
+
+    def log_likelihood(at):
+        mean, gap = (at[:, :1] * x + at[:, 1:2] + offset)[:, 5:], at[:, 2:]
+        below, above = special.ndtr(-mean), special.ndtr(mean - gap)
+        chance = np.choose(y[5:].astype(int), [below, 1 - below - above, above]).clip(min=1e-300)
+        return np.log(chance).sum(1) + 0.1 * (np.log(gap) - gap)[:, 0]
+
+    grid = [exact.axis(2, 0.05, 30), exact.axis(2, 2, 15), (np.linspace(0.03, 3, 40), np.ones(40))]
+    wanted = exact.integrate(log_likelihood, grid, [(20, 1, 0.4), None, None])
+    model, offset = model_of([Ordinal(3)], diagonal=True), torch.tensor(offset)
+    posterior = sample(model, x[:, None], y[:, None], given={"theta": 0.4}, offset=offset)
+    assert_close(posterior, *wanted)
+    assert posterior.mean["gaps_0"].item() == pytest.approx(wanted[1][2], abs=0.02)
+
+
+def grouped(X, Y, basis, correlation):
+    q = Y.shape[1]
+    B = pyro.sample("B", SpikeSlabLaplace(*X.new_tensor([20, 1, 0.4])).expand([1, q]).to_event(2))
+    intercept = pyro.sample("intercept", dist.Normal(X.new_zeros(q), 1).mask(False).to_event(1))
+    variance = pyro.sample("variance", dist.Exponential(X.new_ones(q)).to_event(1))
+    if correlation == "latent":
+        correlation = pyro.sample("correlation", dist.LKJ(q, X.new_tensor(2.0)))
+    offset = basis @ pyro.sample("U", GaussianEffects(basis, variance, correlation))
+    identity, kinds = torch.eye(q).double(), ["continuous"] * q
+    with pyro.plate("rows", len(X)):
+        outcomes = LatentRegression(X, B, identity, kinds, intercept=intercept, offset=offset)
+        pyro.sample("Y", outcomes, obs=Y)
+
+
+@pytest.mark.parametrize("copies", [1, 5])
+def test_a_covariate_that_is_constant_in_groups_agrees_with_quadrature(copies):
+    rng, index = np.random.default_rng(7), np.arange(200) % 10
+    x, shifts = rng.normal(size=(2, 10))
+    y = (0.6 * x + shifts)[index] + rng.normal(size=200)
+    means = y.reshape(20, 10).mean(0)
+
+    def log_likelihood(at):
+        squares, total = (means - at[:, :1] * x).var(1) * 10, at[:, 1] + 1 / 20
+        return -(9 * np.log(total) + squares / total) / 2 - at[:, 1]
+
+    grid = [exact.axis(3, 0.05, 100), (np.linspace(0.01, 10, 500), np.ones(500))]
+    probability, mean = exact.integrate(log_likelihood, grid, [(20, 1, 0.4), None])
+    assert 0.1 < probability[0] < 0.9
+    basis, Y = Basis.groups(torch.tensor(index)), np.tile(y[:, None], copies)
+    posterior = sample(grouped, x[index, None], Y, basis=basis, correlation=None)
+    assert_close(posterior, probability[:1].repeat(copies), mean[:1].repeat(copies))
+    assert posterior.mean["variance"] == pytest.approx(mean[1], rel=0.06)
+
+
+def test_the_correlation_of_group_effects_agrees_with_quadrature():
+    rng, index = np.random.default_rng(8), np.arange(60) % 12
+    shifts = rng.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 12)
+    Y = shifts[index] + rng.normal(size=(60, 2))
+    S = np.cov(Y.reshape(5, 12, 2).mean(0).T) * 11
+
+    def log_likelihood(at):
+        r, first, second = at.T
+        a, b, c = first + 0.2, second + 0.2, r * np.sqrt(first * second)
+        misfit = (S[0, 0] * b + S[1, 1] * a - 2 * S[0, 1] * c) / (a * b - c * c)
+        return -(11 * np.log(a * b - c * c) + misfit) / 2 - first - second + np.log1p(-r * r)
+
+    variances = np.linspace(0.04, 8, 100), np.ones(100)
+    _, mean = exact.integrate(
+        log_likelihood, [exact.axis(1, 9, 20), variances, variances], [None] * 3
+    )
+    basis = Basis.groups(torch.tensor(index))
+    posterior = sample(grouped, np.ones((60, 1)), Y, basis=basis, correlation="latent")
+    assert posterior.mean["correlation"][0, 1] == pytest.approx(mean[0], abs=0.03)
+    assert posterior.mean["variance"] == pytest.approx(mean[1:], rel=0.05)
+
+
+@may_disagree
+@pytest.mark.parametrize("learn_prior", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_draws_suit_predictive_and_leave_the_global_state_alone(dtype, learn_prior):
+    model, X, Y = small_problem(["continuous", "binary", "ordinal", "count"], dtype=dtype, n=60)
+    state = torch.get_rng_state()
+    first, second = (
+        MCECM(model, seed=3).posterior(X, Y, learn_prior=learn_prior, **SHORT) for _ in range(2)
+    )
+    assert torch.equal(state, torch.get_rng_state())
+    assert all(torch.equal(first.values[name], value) for name, value in second.values.items())
+    assert first.values["B"].dtype == first.inclusion_probability["B"].dtype == dtype
+    assert first.by_chain()["B"].shape == (4, 8, 5, 4)
+    assert not any(x.is_inference() for x in (*first.values.values(), first.selected))
+    assert Predictive(model, first.values)(X)["Y"].shape == (32, 60, 4)
+
+
+@may_disagree
+def test_sparse_covariates_give_the_same_draws():
+    model, X, Y = small_problem(n=60)
+    X = X * (X.abs() > 1)
+    dense, sparse = (MCECM(model, seed=0).posterior(x, Y, **SHORT) for x in (X, X.to_sparse()))
+    torch.testing.assert_close(dense.mean, sparse.mean)
+
+
+@may_disagree
+def test_kept_draws_are_bounded_and_the_averages_use_all(monkeypatch):
+    model, X, Y = small_problem(n=60)
+    full = MCECM(model, seed=0).posterior(X, Y, num_draws=40)
+    monkeypatch.setattr(tally, "_KEPT_ELEMENTS", 1000)
+    thinned = MCECM(model, seed=0).posterior(X, Y, num_draws=40)
+    assert len(full.values["B"]) == 160
+    assert sum(x.numel() for x in thinned.values.values()) <= 1000
+    torch.testing.assert_close(full.inclusion_probability, thinned.inclusion_probability)
+
+
+def test_chains_that_have_not_settled_warn():
+    model, X, Y = small_problem(["binary"] * 3)
+    start = {"B": torch.full((5, 3), 20.0)}
+    with pytest.warns(ConvergenceWarning, match="chains disagree"):
+        posterior = MCECM(model, seed=0, init=start).posterior(X, Y, num_draws=8, num_warmup=0)
+    assert not posterior.converged.any()
+
+
+@may_disagree
+def test_a_site_of_the_users_own_is_held_at_the_mode():
+    model, X, Y = small_problem(n=60)
+
+    def program(X, Y):
+        slope = pyro.sample("slope", dist.Normal(X.new_zeros(()), 1))
+        model(X[:, 1:], Y, offset=slope * X[:, 0])
+
+    draws = MCECM(program, seed=0).posterior(X, Y, **SHORT).values["slope"]
+    assert (draws == MCECM(program, seed=0).fit(X, Y).values["slope"]).all()
+
+
+@pytest.mark.parametrize("bad", [{"num_draws": 3}, {"num_chains": 0}, {"num_warmup": 1.5}])
+def test_a_bad_schedule_is_refused_by_name(bad):
+    model, X, Y = small_problem()
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        MCECM(model).posterior(X, Y, **bad)
