@@ -10,6 +10,9 @@ from .chains import Prior
 _EDGE_SLAB_RATE = 4.0
 # The spike of the edges has a mean size of half a standard error: no data set could tell it from 0.
 _EDGE_SPIKE_SIZE = 0.5
+# Labels that exclude each other are likeliest under a singular precision, where chains stall. This
+# rate on its diagonal makes it e**-9 times as likely that other outcomes explain 3/4 of a latent one.
+_HIDDEN_DIAGONAL_RATE = 3.0
 
 
 def program_prior(problem: Problem) -> Prior:
@@ -44,6 +47,8 @@ def learned_prior(problem: Problem, precision: Tensor) -> Prior:
     penalized, flat = _masks(problem)
     root = torch.linalg.cholesky_ex(torch.linalg.inv_ex(precision).inverse).L
     variance = root.square().sum(1)
+    unit_variance = problem.observations.unit_variance
+    rate = variance if unit_variance is None else variance.masked_fill(unit_variance, _HIDDEN_DIAGONAL_RATE)
     deviation = (design.spread / design.total)[0].sqrt()
     if edges is not None:
         unit = precision.diagonal().rsqrt()
@@ -61,7 +66,7 @@ def learned_prior(problem: Problem, precision: Tensor) -> Prior:
         deviation.new_zeros(1, 1),
         groups,
         edges,
-        None if problem.diagonal_rate is None else variance[None],
+        None if problem.diagonal_rate is None else rate[None],
         root,
     )
 
