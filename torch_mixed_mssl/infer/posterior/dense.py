@@ -19,8 +19,8 @@ _MAX_RANK = 12
 _MAX_STEPS = 8
 # The shape of the gamma prior on a covariate's variance. It makes each effect Laplace, as the spike.
 _SHAPE = 1.0
-# With fewer covariates than this, many small effects cannot be told from a few large ones.
-_MANY_COVARIATES = 40
+# With fewer coefficients than this, many small effects cannot be told from a few large ones.
+_MANY_COEFFICIENTS = 160
 # An entry beyond this many standard errors is not one of the small effects.
 _LARGE = 3.0
 
@@ -30,7 +30,7 @@ def start_dense(prior: Prior, like: Tensor, generator: Generator) -> Dense:
     (num_chains, q, p), root = like.shape, prior.residual_root
     if root is None:
         return Dense(torch.zeros_like(like), torch.ones_like(like), None, None)
-    rank, size = max(min(q, p, _MAX_RANK), 1), min(0.1, _largest_size(p) / 2)
+    rank, size = max(min(q, p, _MAX_RANK), 1), min(0.1, _largest_size(p * q) / 2)
     factors = draws.normal(like, generator, num_chains, rank, p) * prior.dense_scale
     loadings = root @ draws.normal(root, generator, num_chains, q, rank) * (size / rank) ** 0.5
     return Dense(
@@ -75,8 +75,8 @@ def is_large(design: Design, prior: Prior, dense: Dense) -> Tensor:
     return (dense.coefficients * prior.slab_rate).square_() * design.total > _LARGE**2
 
 
-def _largest_size(p: int) -> float:
-    return (max(p, 1) / _MANY_COVARIATES) ** 2
+def _largest_size(count: int) -> float:
+    return (max(count, 1) / _MANY_COEFFICIENTS) ** 2
 
 
 def _hamiltonian(
@@ -129,17 +129,17 @@ def _draw_loadings(
     assert dense.size is not None
     (_, rank, p), root = dense.factors.shape, prior.residual_root
     fit = draws.MatrixRegression.of(root, precision, products[:, :-rank], products[:, -rank:])
-    rotated = fit.draw(rank / dense.size, generator)
+    rotated, largest = fit.draw(rank / dense.size, generator), _largest_size(p * len(root))
 
     # Their size is drawn given the loadings, and again with the loadings following it. One of the
     # two moves it far, whether the data says much or little.
     squares = rank * rotated.square().sum((1, 2), keepdim=True)
     size = draws.update_scale(dense.size, (1 - rotated[0].numel()) / 2, 1.0, squares, generator)
-    size = torch.where(size < _largest_size(p), size, dense.size)
+    size = torch.where(size < largest, size, dense.size)
     total = (fit.information * rotated.square()).sum((1, 2), keepdim=True) + size
     stretch = (fit.score * rotated).sum((1, 2), keepdim=True) / total
     stretch = stretch.addcmul(total.rsqrt(), draws.normal(total, generator))
-    stretch = torch.where(size * stretch.square() < _largest_size(p), stretch, 1)
+    stretch = torch.where(size * stretch.square() < largest, stretch, 1)
     return fit.restore(rotated * stretch), size * stretch.square()
 
 

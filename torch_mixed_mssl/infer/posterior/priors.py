@@ -10,9 +10,9 @@ from .chains import Prior
 _EDGE_SLAB_RATE = 4.0
 # The spike of the edges has a mean size of half a standard error: no data set could tell it from 0.
 _EDGE_SPIKE_SIZE = 0.5
-# Labels that exclude each other are likeliest under a singular precision, where chains stall. This
-# rate on its diagonal makes it e**-9 times as likely that other outcomes explain 3/4 of a latent one.
-_HIDDEN_DIAGONAL_RATE = 3.0
+# Labels that exclude each other are likeliest under a singular precision, where chains stall. As
+# the rate on its diagonal, this is worth a dozen rows in which latent outcomes are unrelated.
+_HIDDEN_DIAGONAL_RATE = 6.0
 
 
 def program_prior(problem: Problem) -> Prior:
