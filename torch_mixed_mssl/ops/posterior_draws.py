@@ -7,19 +7,24 @@ import torch
 from torch import Generator, Tensor
 
 _SQRT_HALF = math.sqrt(0.5)
+# From this many on, drawing in float32 saves more than the conversion costs.
+_MANY_DRAWS = 512
 
 
 def uniform(like: Tensor, generator: Generator, *shape: int) -> Tensor:
     """Draws from (0, 1) in the dtype of ``like``, and by default in its shape."""
-    # Torch draws float32 several times as fast as float64.
-    draws = like.new_empty(shape or like.shape, dtype=torch.float32)
+    size = shape or like.shape
+    if like.dtype == torch.float64 and math.prod(size) < _MANY_DRAWS:
+        return torch.rand(size, generator=generator, dtype=like.dtype, device=like.device)
+    draws = like.new_empty(size, dtype=torch.float32)
     return draws.uniform_(2**-25, 1 - 2**-23, generator=generator).to(like.dtype)
 
 
 def normal(like: Tensor, generator: Generator, *shape: int) -> Tensor:
     """Standard normal draws, likewise."""
-    draws = like.new_empty(shape or like.shape, dtype=torch.float32)
-    return draws.normal_(generator=generator).to(like.dtype)
+    size = shape or like.shape
+    dtype = like.dtype if math.prod(size) < _MANY_DRAWS else torch.float32
+    return torch.randn(size, generator=generator, dtype=dtype, device=like.device).to(like.dtype)
 
 
 def normal_below(limit: Tensor, generator: Generator) -> Tensor:

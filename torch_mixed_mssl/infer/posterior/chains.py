@@ -48,7 +48,7 @@ class Chains(NamedTuple):
     dense: Dense
     intercept: Tensor  # (C, q, 1): the latent mean at the covariates' weighted means
     offset: Tensor  # (1, q, n or 1)
-    sharpness: Tensor  # (C, 1, 1): the learned factor in the slab's rate
+    sharpness: Tensor  # (C, q, 1): the learned factor in the slab's rate
     theta: Tensor  # (C, G)
     precision: Tensor  # (C, q, q)
     eta: Tensor | None  # (C, G)

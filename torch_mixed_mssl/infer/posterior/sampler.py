@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,10 +20,10 @@ from .products import Products
 from .sparse import Absorber, Conditional, draw_slab, draw_sparse, slab_probability
 from .terms import draw_intercept, draw_terms, term_precision
 
-# A sweep redraws about half of an outcome's effects, within these limits.
-_MIN_MOVES, _MAX_MOVES = 4, 16
+# Moves for each outcome in a sweep: enough for half of its effects, and more among more covariates.
+_MIN_MOVES, _MAX_MOVES = 2, 16
 # Sweeps between the steps that cost much, and that need not keep pace with the others.
-_RECALIBRATE_EVERY, _ADAPT_EVERY = 3, 5
+_RECALIBRATE_EVERY, _ADAPT_EVERY = 4, 5
 # The shares of the warm-up in which the chains head for the mode, and in which the kernel adapts.
 _STARTING, _ADAPTING = 0.3, 0.8
 
@@ -45,7 +46,7 @@ class Kernel:
     prior: Prior
     products: Products
     copies: Copies
-    num_moves: int = _MIN_MOVES
+    num_moves: int
 
     @classmethod
     def of(
@@ -54,7 +55,7 @@ class Kernel:
         prior = (
             learned_prior(problem, start.precision[0]) if learn_prior else program_prior(problem)
         )
-        return cls(problem, prior, Products.of(problem, generator), Copies.of(problem))
+        return cls(problem, prior, Products.of(problem, generator), Copies.of(problem), _num_moves(prior, 0))
 
     def start(self, state: State, num_chains: int, generator: Generator) -> Chains:
         """Chains at ``state``, a batch of one."""
@@ -69,7 +70,7 @@ class Kernel:
             start_dense(prior, sparse, generator),
             state.intercept + state.coefficients @ problem.design.mean.mT,
             state.offset[:1],
-            sparse.new_ones(num_chains, 1, 1),
+            sparse.new_ones(*sparse.shape[:2], 1),
             theta,
             state.precision,
             state.eta,
@@ -117,7 +118,7 @@ class Kernel:
         if prior.residual_root is not None:
             prior = learned_prior(self.problem, chains.precision.mean(0))
         effects = ((chains.sparse != 0) & prior.penalized).sum(2).double().mean(0).max()
-        num_moves = int((effects / 2).clamp(_MIN_MOVES, _MAX_MOVES))
+        num_moves = _num_moves(prior, float(effects))
         return dataclasses.replace(self, prior=prior, num_moves=num_moves)
 
     def _absorber(
@@ -133,6 +134,11 @@ class Kernel:
         cross -= (chains.dense.coefficients - before.dense.coefficients) @ overlaps[t].mT
         place = slice(start, start + term.basis.size)
         return Absorber(term, place, overlaps[t], cross, term_precision(chains.effects, t))
+
+
+def _num_moves(prior: Prior, num_effects: float) -> int:
+    wanted = max(num_effects, math.log2(1 + prior.penalized.shape[1])) / 2
+    return min(max(round(wanted), _MIN_MOVES), _MAX_MOVES)
 
 
 def sweeps(

@@ -17,8 +17,9 @@ from .products import Absorbed, Products
 
 # Outcomes are updated in at most this many turns, however many there are.
 _NUM_TURNS = 4
-# The learned slab has seen one effect of half a residual standard deviation.
-_PRIOR_EFFECTS, _PRIOR_SIZE = 1.0, 0.5
+# Each outcome's slab has a rate of its own, tied to the others' as firmly as by four effects. Their
+# common scale has a prior mean of half a residual standard deviation.
+_POOLING, _TYPICAL_SIZE = 4.0, 0.5
 
 
 class Conditional(NamedTuple):
@@ -107,9 +108,11 @@ def draw_slab(prior: Prior, chains: Chains, generator: Generator) -> tuple[Chain
         hidden = slab_probability(prior, chains.theta, chains.sparse.new_zeros(()))
         in_slab |= (draws.uniform(chains.sparse, generator) < hidden) & prior.penalized
     else:
-        count = in_slab.sum((1, 2), keepdim=True).to(chains.sparse.dtype)
-        size = (chains.sparse.abs() * prior.slab_rate * in_slab).sum((1, 2), keepdim=True)
-        sharpness = draws.gamma(count + _PRIOR_EFFECTS, generator) / (size + _PRIOR_SIZE)
+        count = in_slab.sum(2, keepdim=True).to(chains.sparse.dtype)
+        size = (chains.sparse.abs() * prior.slab_rate * in_slab).sum(2, keepdim=True)
+        total = chains.sharpness.sum(1, keepdim=True) + 2 / (_POOLING * _TYPICAL_SIZE)
+        common = draws.gamma(torch.full_like(total, 2 + _POOLING * count.shape[1]), generator) / total
+        sharpness = draws.gamma(count + _POOLING, generator) / (size + common)
         chains = chains._replace(sharpness=sharpness)
     theta = draw_slab_weights(prior.groups, chains.theta, in_slab, prior.penalized, generator)
     return chains._replace(theta=theta), in_slab
