@@ -34,9 +34,11 @@ from .solving import (
 from .tuning import Request, tune
 from .uncertainty import draw_batches
 
-# Beyond these, the chains disagree: about the fit by 0.8 of its posterior spread, or about an
-# effect as when half of them always include it and the others never do.
-_MAX_R_HAT, _MAX_INCLUSION_ERROR = 1.3, 0.18
+# Limits of R-hat for the median outcome, and for any. At the first, chains lie further apart than
+# each is wide. Rare or separated binary outcomes come near it in short runs that predict well.
+_MAX_TYPICAL_R_HAT, _MAX_R_HAT = 1.8, 4.0
+# Default chains hold about this many values in all, which costs little more than a few would.
+_CHAIN_ELEMENTS = 2**14
 
 
 class _Stepping(NamedTuple):

@@ -17,12 +17,15 @@ from .products import Products
 
 _MAX_RANK = 12
 _MAX_STEPS = 8
-# The shape of the gamma prior on a covariate's variance. It makes each effect Laplace, as the spike.
-_SHAPE = 1.0
+# The shape of the gamma prior on a covariate's variance. A few covariates then carry most of it.
+_SHAPE = 0.5
 # With fewer coefficients than this, many small effects cannot be told from a few large ones.
 _MANY_COEFFICIENTS = 160
 # An entry beyond this many standard errors is not one of the small effects.
 _LARGE = 3.0
+# The prior on the dense part's size falls off as this power beyond a negligible size. So it stays
+# out of a sparse truth, where it would blur effects, at a small price where the data needs it.
+_SIZE_POWER, _SMALL_SIZE = 2.0, 0.01
 
 
 def start_dense(prior: Prior, like: Tensor, generator: Generator) -> Dense:
@@ -30,7 +33,7 @@ def start_dense(prior: Prior, like: Tensor, generator: Generator) -> Dense:
     (num_chains, q, p), root = like.shape, prior.residual_root
     if root is None:
         return Dense(torch.zeros_like(like), torch.ones_like(like), None, None)
-    rank, size = max(min(q, p, _MAX_RANK), 1), min(0.1, _largest_size(p * q) / 2)
+    rank, size = max(min(q, p, _MAX_RANK), 1), min(_SMALL_SIZE, _largest_size(p * q) / 2)
     factors = draws.normal(like, generator, num_chains, rank, p) * prior.dense_scale
     loadings = root @ draws.normal(root, generator, num_chains, q, rank) * (size / rank) ** 0.5
     return Dense(
@@ -133,10 +136,15 @@ def _draw_loadings(
 
     # Their size is drawn given the loadings, and again with the loadings following it. One of the
     # two moves it far, whether the data says much or little.
+    rate = (
+        draws.gamma(torch.full_like(dense.size, _SIZE_POWER), generator)
+        * 2
+        / (_SMALL_SIZE + dense.size)
+    )
     squares = rank * rotated.square().sum((1, 2), keepdim=True)
-    size = draws.update_scale(dense.size, (1 - rotated[0].numel()) / 2, 1.0, squares, generator)
+    size = draws.update_scale(dense.size, (1 - rotated[0].numel()) / 2, rate, squares, generator)
     size = torch.where(size < largest, size, dense.size)
-    total = (fit.information * rotated.square()).sum((1, 2), keepdim=True) + size
+    total = (fit.information * rotated.square()).sum((1, 2), keepdim=True) + rate * size
     stretch = (fit.score * rotated).sum((1, 2), keepdim=True) / total
     stretch = stretch.addcmul(total.rsqrt(), draws.normal(total, generator))
     stretch = torch.where(size * stretch.square() < largest, stretch, 1)

@@ -48,7 +48,11 @@ def learned_prior(problem: Problem, precision: Tensor) -> Prior:
     root = torch.linalg.cholesky_ex(torch.linalg.inv_ex(precision).inverse).L
     variance = root.square().sum(1)
     unit_variance = problem.observations.unit_variance
-    rate = variance if unit_variance is None else variance.masked_fill(unit_variance, _HIDDEN_DIAGONAL_RATE)
+    rate = (
+        variance
+        if unit_variance is None
+        else variance.masked_fill(unit_variance, _HIDDEN_DIAGONAL_RATE)
+    )
     deviation = (design.spread / design.total)[0].sqrt()
     if edges is not None:
         unit = precision.diagonal().rsqrt()

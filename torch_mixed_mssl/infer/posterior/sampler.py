@@ -55,7 +55,13 @@ class Kernel:
         prior = (
             learned_prior(problem, start.precision[0]) if learn_prior else program_prior(problem)
         )
-        return cls(problem, prior, Products.of(problem, generator), Copies.of(problem), _num_moves(prior, 0))
+        return cls(
+            problem,
+            prior,
+            Products.of(problem, generator),
+            Copies.of(problem),
+            _num_moves(prior, 0),
+        )
 
     def start(self, state: State, num_chains: int, generator: Generator) -> Chains:
         """Chains at ``state``, a batch of one."""
@@ -101,7 +107,7 @@ class Kernel:
         else:
             chains, residual = draw_terms(problem, chains, residual, precision, generator)
         cross, before = products.correlate(residual), chains
-        if number % 2:
+        if is_starting or number % 2:
             chains, cross = draw_dense(products, prior, chains, cross, precision, generator)
         absorber = self._absorber(before, chains, residual, number)
         chains, sparse = draw_sparse(

@@ -111,7 +111,9 @@ def draw_slab(prior: Prior, chains: Chains, generator: Generator) -> tuple[Chain
         count = in_slab.sum(2, keepdim=True).to(chains.sparse.dtype)
         size = (chains.sparse.abs() * prior.slab_rate * in_slab).sum(2, keepdim=True)
         total = chains.sharpness.sum(1, keepdim=True) + 2 / (_POOLING * _TYPICAL_SIZE)
-        common = draws.gamma(torch.full_like(total, 2 + _POOLING * count.shape[1]), generator) / total
+        common = (
+            draws.gamma(torch.full_like(total, 2 + _POOLING * count.shape[1]), generator) / total
+        )
         sharpness = draws.gamma(count + _POOLING, generator) / (size + common)
         chains = chains._replace(sharpness=sharpness)
     theta = draw_slab_weights(prior.groups, chains.theta, in_slab, prior.penalized, generator)

@@ -1,0 +1,231 @@
+"""The figures of docs/posterior.md: ``python -m benchmarks.posterior --data ../shared``."""
+
+import argparse
+import dataclasses
+import subprocess
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyro
+import torch
+from scipy import signal
+from sklearn.metrics import average_precision_score
+
+from torch_mixed_mssl import MCECM, ConvergenceWarning, MixedMSSL, MixedOutcomeModel
+from torch_mixed_mssl.simulation import SimulatedData
+
+from . import datasets, peers
+from . import exact_posterior as exact
+from .common import DESIGNS, FIRST_SEED, estimator, mean_score, print_table, run_parts, timed
+
+KINDS = ["continuous", "continuous", "binary", "binary"]
+WEAK = {"AR(0.5)": 0.5, "AR(0.9)": 0.9, "genotypes": None}
+NUM_WEAK = 12
+FDR = 0.1
+
+
+def fit(X: np.ndarray, Y: np.ndarray, kinds: Any = None) -> MixedMSSL:
+    """Outcomes are binary or continuous, as for the peers. ``converged_`` is reported instead."""
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    kinds = kinds or ["binary" if set(y[np.isfinite(y)]) <= {0, 1} else "continuous" for y in Y.T]
+    return estimator(kinds, selection="posterior").fit(X, Y)
+
+
+def susie(X: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, float]:
+    """Inclusion probabilities ``(q, p)`` from one susieR fit an outcome, and their seconds."""
+    if not peers.is_installed("susieR"):
+        raise FileNotFoundError("it needs the R package susieR")
+    with tempfile.TemporaryDirectory() as name:
+        folder, script = Path(name), Path(__file__).with_name("susie.R")
+        np.savetxt(folder / "X.csv", X, delimiter=",")
+        np.savetxt(folder / "Y.csv", Y, delimiter=",")
+        command = ["env", "OMP_NUM_THREADS=1", "OPENBLAS_NUM_THREADS=1", "Rscript", script, name]
+        subprocess.run(command, check=True, capture_output=True)
+        seconds = float(np.loadtxt(folder / "seconds.csv"))
+        return np.loadtxt(folder / "pip.csv", delimiter=",").T, seconds
+
+
+def autoregressive(rng: np.random.Generator, correlation: float) -> np.ndarray:
+    innovations = rng.standard_normal((300, 200))
+    innovations[:, 1:] *= np.sqrt(1 - correlation**2)
+    return signal.lfilter([1], [1, -correlation], innovations)
+
+
+def outcomes(rng: np.random.Generator, X: np.ndarray, coef: np.ndarray) -> np.ndarray:
+    lags = np.abs(np.arange(4)[:, None] - np.arange(4))
+    Y = rng.uniform(-1, 1, 4) + X @ coef.T + rng.multivariate_normal([0] * 4, 0.5**lags, len(X))
+    Y[:, 2:] = Y[:, 2:] > 0
+    return Y
+
+
+def weak_data(name: str, folder: Path | None, count: int) -> Iterator[tuple[np.ndarray, ...]]:
+    """X, Y and the coefficients ``(q, p)``: five an outcome, from N(0, 0.35**2)."""
+    for seed in range(FIRST_SEED, FIRST_SEED + count):
+        rng = np.random.default_rng(seed)
+        if (correlation := WEAK[name]) is None:
+            table = pd.read_csv(datasets.locate(folder, "data/genotypes.csv"))
+            X = table.loc[:, table.nunique() > 1].T.drop_duplicates().T.to_numpy(float)
+            X = X[:, ~np.triu(np.abs(np.corrcoef(X.T)) > 1 - 1e-9, 1).any(0)]
+        else:
+            X = autoregressive(rng, correlation)
+        X, coef = (X - X.mean(0)) / X.std(0), np.zeros((4, X.shape[1]))
+        for row in coef:
+            row[rng.choice(len(row), 5, replace=False)] = rng.normal(0, 0.35, 5)
+        yield X, outcomes(rng, X, coef), coef
+
+
+def enumerated(options: argparse.Namespace) -> None:
+    rows = []
+    for kind in ("continuous", "binary"):
+        errors = []
+        for seed in range(FIRST_SEED, FIRST_SEED + 3):
+            rng = np.random.default_rng(seed)
+            X = autoregressive(rng, 0.8)[:60, :2]
+            y, grid, priors = (
+                0.4 * X[:, 0] + rng.normal(size=60),
+                exact.axis(3, 0.03, 40),
+                [(30, 1, 0.3)] * 2,
+            )
+            if kind == "binary":
+                y, axes = (y > 0) * 1.0, [grid, grid, exact.axis(2, 2, 12)]
+                wanted = exact.integrate(exact.probit(X, y), axes, [*priors, None])[0][:2]
+            else:
+                wanted = exact.integrate(exact.gaussian(X, y, 1.0), [grid] * 2, priors)[0]
+            model = MixedOutcomeModel([kind], lambda0=30, lambda1=1, xi0=2, xi1=1, diagonal=True)
+            model = pyro.condition(model, {"theta": torch.tensor(0.3, dtype=torch.float64)})
+            draws = MCECM(model, seed=0, progress=False).posterior(
+                torch.tensor(X), torch.tensor(y)[:, None]
+            )
+            errors.append(np.abs(draws.inclusion_probability["B"][:, 0].numpy() - wanted).max())
+        rows.append({"outcome": kind, "largest error": max(errors)})
+    print_table("Inclusion probabilities against quadrature, 3 data sets", rows)
+
+
+def weak(options: argparse.Namespace) -> None:
+    rows = []
+    for name in WEAK:
+        parts, holds, converged = [], [], 0
+        for X, Y, coef in weak_data(name, options.data, NUM_WEAK):
+            model = fit(X, Y)
+            parts.append(
+                [coef != 0, model.inclusion_probability_, susie(X, Y)[0], model.selected(FDR)]
+            )
+            truth = pd.DataFrame(coef != 0, model.outcome_names_, model.covariate_names_)
+            sets = model.credible_sets().itertuples()
+            holds += [truth.loc[row.outcome, list(row.covariates)].any() for row in sets]
+            converged += model.converged_
+        true, ours, theirs, selected = (np.ravel(part) for part in zip(*parts, strict=True))
+        rows.append(
+            {
+                "design": name,
+                "average precision": average_precision_score(true, ours),
+                "susieR": average_precision_score(true, theirs),
+                "above 0.95": int((ours > 0.95).sum()),
+                "true among them": true[ours > 0.95].mean(),
+                "false at fdr=0.1": 1 - true[selected].mean(),
+                "credible sets": len(holds),
+                "hold an effect": np.mean(holds),
+                "converged": converged,
+            }
+        )
+    print_table(f"Weak designs, {NUM_WEAK} data sets pooled", rows)
+
+
+def twins(options: argparse.Namespace) -> None:
+    shares, together = [], []
+    for seed in range(FIRST_SEED, FIRST_SEED + options.repeats):
+        rng = np.random.default_rng(seed)
+        X, coef = autoregressive(rng, 0.5), np.zeros((4, 200))
+        X[:, 1] = 0.999 * X[:, 0] + np.sqrt(1 - 0.999**2) * rng.normal(size=len(X))
+        coef[0, 0] = 0.5
+        model = fit(X, outcomes(rng, X, coef))
+        shares.append(model.inclusion_probability_[0, :2])
+        pair = set(model.covariate_names_[:2])
+        together.append(any(pair == set(members) for members in model.credible_sets().covariates))
+    row = {
+        "data sets": len(shares),
+        "share a set": sum(together),
+        "lowest probability": np.min(shares),
+        "highest": np.max(shares),
+        "mean sum": np.sum(shares, 1).mean(),
+    }
+    print_table("Twins with correlation 0.999", [row])
+
+
+def designs(options: argparse.Namespace) -> None:
+    rows, seeds = [], range(FIRST_SEED, FIRST_SEED + options.repeats)
+    for name in ("sparse", "tall", "diagonal", "null"):
+        covered, is_binary, edges, counts = [], [], [], []
+        for seed in seeds:
+            data = diagonal(seed) if name == "diagonal" else DESIGNS[name](seed=seed)
+            model, coef = fit(data.X, data.Y), data.B.T
+            lower, upper = model.credible_interval(0.95)
+            covered += list(((lower <= coef) & (coef <= upper))[coef != 0])
+            is_binary += list(np.nonzero(coef)[0] >= len(coef) / 2)
+            pairs = np.triu_indices(len(coef), 1)
+            edges.append([data.Omega[pairs] != 0, model.selected_edges(FDR)[pairs]])
+            counts.append(model.selected(FDR).sum())
+        true, selected = (np.ravel(part) for part in zip(*edges, strict=True))
+        cover = pd.Series(covered, dtype=float).groupby(np.array(is_binary, dtype=bool)).mean()
+        rows.append(
+            {
+                "design": name,
+                "coverage, continuous": cover.get(False),
+                "coverage, binary": cover.get(True),
+                "most effects selected": max(counts),
+                "edges selected": selected.sum(),
+                "false": (selected & ~true).sum() / max(selected.sum(), 1),
+                "true edges found": selected[true].mean() if true.any() else None,
+            }
+        )
+    print_table(f"Intervals at 95% and selection at fdr={FDR}, {len(seeds)} data sets", rows)
+
+
+def diagonal(seed: int) -> SimulatedData:
+    """The tall design, with independent residuals."""
+    data, rng = DESIGNS["tall"](seed=seed), np.random.default_rng([seed, 1])
+    Y = data.intercept + data.X @ data.B + rng.normal(size=data.Y.shape)
+    Y[:, 5:] = Y[:, 5:] > 0
+    return dataclasses.replace(data, Y=Y, Omega=np.eye(10))
+
+
+def prediction(options: argparse.Namespace) -> None:
+    rows = []
+    for name, load in datasets.PREDICTIVE.items():
+        scores, converged = [], 0
+        for X, Y, X_test, Y_test in datasets.folds(*load(options.data)):
+            model, theirs = fit(X, Y), peers.separate_glmnet(X, Y, X_test)[0]
+            scores.append([mean_score(Y_test, guess) for guess in (model.predict(X_test), theirs)])
+            converged += model.converged_
+        ours, peer = np.mean(scores, 0)
+        row = {"posterior": ours, "cv.glmnet": peer, "difference": f"{ours - peer:+.4f}"}
+        rows.append({"data": name, **row, "converged": converged})
+    print_table("Mean of AUC or R2 over outcomes and five folds", rows)
+
+
+def timing(options: argparse.Namespace) -> None:
+    def row(name: str, peer: str, X: np.ndarray, Y: np.ndarray, seconds: float) -> dict[str, Any]:
+        ours = timed(lambda: fit(X, Y))[1]
+        return {"data": name, "peer": peer, "ours": ours, "theirs": seconds}
+
+    fit(*next(weak_data("AR(0.5)", None, 1))[:2])  # so that no row pays for loading code
+    rows = [
+        row(name, "susieR", X, Y, susie(X, Y)[1])
+        for name in WEAK
+        for X, Y, _ in weak_data(name, options.data, 3)
+    ]
+    for name, load in datasets.PREDICTIVE.items():
+        X, Y, X_test, _ = next(datasets.folds(*load(options.data)))
+        rows.append(row(name, "cv.glmnet", X, Y, peers.separate_glmnet(X, Y, X_test)[1]))
+    table = pd.DataFrame(rows).groupby(["data", "peer"], sort=False, as_index=False).mean()
+    print_table("Seconds for one fit", table.assign(ratio=table.ours / table.theirs), digits=2)
+
+
+if __name__ == "__main__":
+    parts = (enumerated, weak, twins, designs, prediction, timing)
+    run_parts(__doc__, {part.__name__: part for part in parts})
