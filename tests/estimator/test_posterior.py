@@ -54,7 +54,7 @@ def test_twins_share_a_set_and_its_probability(twins_fit):
 def test_the_plot_names_the_sets_as_plain_text(twins_fit):
     ax = plot_inclusion(twins_fit)
     texts = ax.get_legend().get_texts()
-    assert [text.get_text()[:3] for text in texts][0] == "$m7"
+    assert texts[0].get_text() == "$m7 (1.00)"
     assert [text.get_parse_math() for text in texts] == [False, False]
     with pytest.raises(ValueError, match="outcome must be"):
         plot_inclusion(twins_fit, "nothing")

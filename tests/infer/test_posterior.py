@@ -22,7 +22,8 @@ from torch_mixed_mssl.links import Ordinal
 
 # Many short chains cost little more than a few on problems this small.
 RUN = {"num_chains": 32, "num_draws": 200, "num_warmup": 60}
-SHORT = {"num_draws": 8, "num_warmup": 6}
+LONG = RUN | {"num_chains": 128}
+SHORT = {"num_chains": 4, "num_draws": 8, "num_warmup": 6}
 BOUND = 0.03
 may_disagree = pytest.mark.filterwarnings("ignore::torch_mixed_mssl.ConvergenceWarning")
 
@@ -71,7 +72,7 @@ def test_a_binary_outcome_with_frequencies_agrees_with_quadrature(most):
     grid = [exact.axis(3, 0.05, 30)] * 2 + [exact.axis(2, 2, 12)]
     wanted = exact.integrate(exact.probit(X, y, weights), grid, [(20.0, 1.0, 0.3)] * 2 + [None])
     model, weights = model_of(["binary"], diagonal=True), torch.tensor(weights).double()
-    posterior = sample(model, X, y[:, None], given={"theta": 0.3}, weights=weights)
+    posterior = sample(model, X, y[:, None], given={"theta": 0.3}, run=LONG, weights=weights)
     assert_close(posterior, *wanted)
     assert posterior.mean["intercept"].item() == pytest.approx(wanted[1][2], abs=0.02)
 
@@ -101,7 +102,9 @@ def test_correlated_mixed_outcomes_agree_with_quadrature(pairs):
     precision = np.kron(np.eye(pairs), np.linalg.inv(covariance))[np.ix_(order, order)]
     kinds = [["continuous", "binary"][k % 2] for k in order]
     given = {"theta": 0.4, "Omega": precision, "intercept": np.zeros(2 * pairs)}
-    posterior = sample(model_of(kinds), x[:, None], np.tile(Y, pairs)[:, order], given=given)
+    posterior = sample(
+        model_of(kinds), x[:, None], np.tile(Y, pairs)[:, order], given=given, run=LONG
+    )
     assert_close(posterior, *(np.tile(part, pairs)[order] for part in wanted))
 
 
@@ -239,9 +242,9 @@ def test_sparse_covariates_give_the_same_draws():
 @may_disagree
 def test_kept_draws_are_bounded_and_the_averages_use_all(monkeypatch):
     model, X, Y = small_problem(n=60)
-    full = MCECM(model, seed=0).posterior(X, Y, num_draws=40)
+    full = MCECM(model, seed=0).posterior(X, Y, num_draws=40, num_chains=4)
     monkeypatch.setattr(tally, "_KEPT_ELEMENTS", 1000)
-    thinned = MCECM(model, seed=0).posterior(X, Y, num_draws=40)
+    thinned = MCECM(model, seed=0).posterior(X, Y, num_draws=40, num_chains=4)
     assert len(full.values["B"]) == 160
     assert sum(x.numel() for x in thinned.values.values()) <= 1000
     torch.testing.assert_close(full.inclusion_probability, thinned.inclusion_probability)

@@ -10,7 +10,7 @@ from .settings import resolve_seed
 
 # Sweeps of each chain. Conditional probabilities are averaged, not indicators, so that these few
 # leave most inclusion probabilities a Monte Carlo error of a few hundredths.
-_NUM_DRAWS = 150
+_NUM_DRAWS, _NUM_CHAINS = 120, 4
 _LEARNED = {
     "lambda0": "auto",
     "lambda1": "auto",
@@ -36,4 +36,6 @@ def sample_posterior(params: dict[str, Any], dataset: Dataset, prior: Prior) -> 
     program, seed = prior.program(dataset.tensors.links), resolve_seed(params["random_state"])
     num_draws = _NUM_DRAWS if params["num_draws"] is None else params["num_draws"]
     sampler = MCECM(program, seed=seed, progress=params["progress"])
-    return sampler.posterior(**dataset.tensors.arguments, num_draws=num_draws, learn_prior=True)
+    return sampler.posterior(
+        **dataset.tensors.arguments, num_draws=num_draws, num_chains=_NUM_CHAINS, learn_prior=True
+    )

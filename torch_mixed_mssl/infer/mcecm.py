@@ -2,6 +2,7 @@
 
 import dataclasses
 import secrets
+import statistics
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -281,7 +282,7 @@ class MCECM:
         *args: Any,
         num_draws: int = 1000,
         num_warmup: int | None = None,
-        num_chains: int = 4,
+        num_chains: int | None = None,
         learn_prior: bool = False,
         **kwargs: Any,
     ) -> Posterior:
@@ -293,16 +294,19 @@ class MCECM:
         Args:
             num_draws: Sweeps of each chain that are averaged. About 32 MB of them are kept.
             num_warmup: Sweeps before those; by default a third as many.
-            num_chains: Chains, which run as one batch.
+            num_chains: Chains, which run as one batch. By default 4, and up to 32 on small data.
             learn_prior: Replace the program's rates by a prior that is learned: a slab of unknown
                 scale, and a dense part whose covariance across outcomes is unknown.
         """
         self._agree("posterior")
         if self._shards.group is not None:
             raise ValueError("posterior() needs all rows in one process, not a process_group")
-        schedule = Schedule.of(num_chains, num_warmup, num_draws)
         program, start = self._read(Call(self.model, args, kwargs), self._init)
         problem = program.problem
+        if num_chains is None:
+            size = start.linear.numel() + start.coefficients.numel()
+            num_chains = min(max(_CHAIN_ELEMENTS // size, 4), 32)
+        schedule = Schedule.of(num_chains, num_warmup, num_draws)
         if problem.further is not None:
             start = self._solve(program, start).state
         generator = torch.Generator(start.precision.device).manual_seed(self._options.seed)
@@ -358,14 +362,13 @@ def _as_posterior(program: Program, summary: Summary, num_chains: int, seed: int
         name: ((x - x.mean(0)).square().mean(0) / (len(x) - 1)).sqrt().to(like)
         for name, x in halves.items()
     }
-    worst = float(torch.cat(list(r_hat.values())).max())
-    doubt = float(torch.cat([error[effects].flatten(), like.new_zeros(1)]).max())
-    converged = worst <= _MAX_R_HAT and doubt <= _MAX_INCLUSION_ERROR
+    by_outcome = torch.stack([x.double() for x in r_hat.values()]).amax(0).tolist()
+    typical, worst = statistics.median_low(by_outcome), max(by_outcome)
+    converged = typical <= _MAX_TYPICAL_R_HAT and all(x <= _MAX_R_HAT for x in by_outcome)
     if not converged:
         message = (
-            f"the chains disagree: R-hat is up to {worst:.2f} (limit {_MAX_R_HAT}), and the Monte "
-            f"Carlo error of an inclusion probability is up to {doubt:.2f} (limit "
-            f"{_MAX_INCLUSION_ERROR}). Raise num_draws."
+            f"the chains disagree: R-hat is {typical:.2f} for the median outcome and {worst:.2f} "
+            f"at worst, against limits of {_MAX_TYPICAL_R_HAT} and {_MAX_R_HAT}. Raise num_draws."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return Posterior(
