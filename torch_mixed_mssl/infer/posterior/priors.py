@@ -11,8 +11,8 @@ _EDGE_SLAB_RATE = 4.0
 # The spike of the edges has a mean size of half a standard error: no data set could tell it from 0.
 _EDGE_SPIKE_SIZE = 0.5
 # Labels that exclude each other are likeliest under a singular precision, where chains stall. As
-# the rate on its diagonal, this is worth a dozen rows in which latent outcomes are unrelated.
-_HIDDEN_DIAGONAL_RATE = 6.0
+# the rate on its diagonal, this is worth 16 rows in which latent outcomes are unrelated.
+_HIDDEN_DIAGONAL_RATE = 8.0
 
 
 def program_prior(problem: Problem) -> Prior:
