@@ -112,6 +112,16 @@ def test_groups_take_up_what_a_covariate_of_the_groups_would():
     assert np.argwhere(model.inclusion_probability_ > 0.8).tolist() == [[0, 0]]
 
 
+def test_without_covariates_it_finds_the_edges():
+    covariance = [[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]]
+    model = posterior().fit(
+        None, np.random.default_rng(6).multivariate_normal([0] * 3, covariance, 300)
+    )
+    assert np.argwhere(model.selected_edges()).tolist() == [[0, 1], [1, 0]]
+    assert model.selected().shape == (3, 0)
+    assert model.credible_sets().empty
+
+
 def test_a_saved_posterior_reads_the_same(clinic_fit, tmp_path):
     clinic_fit.save(tmp_path / "fit")
     loaded, X = MixedMSSL.load(tmp_path / "fit"), clinic()[0]

@@ -1,9 +1,11 @@
 """The two priors that chains can be run under. docs/posterior.md states them in full."""
 
+import dataclasses
+
 import torch
 from torch import Tensor
 
-from ..problem import Problem
+from ..problem import Problem, Term
 from .chains import Prior
 
 # A slab of partial correlations with mean size 1/4 leaves 2% of its mass beyond 1.
@@ -73,6 +75,24 @@ def learned_prior(problem: Problem, precision: Tensor) -> Prior:
         None if problem.diagonal_rate is None else rate[None],
         root,
     )
+
+
+def with_modest_terms(problem: Problem, precision: Tensor) -> Problem:
+    """Expect of each term at most the variance that ``precision`` ``(q, q)`` leaves unexplained.
+
+    A nearly flat prior suits a mode. Its mean is far out wherever the data cannot bound a variance.
+    """
+    if problem.terms is None:
+        return problem
+
+    def modest(term: Term) -> Term:
+        if term.variance_rate is None:
+            return term
+        rate = precision.diagonal() * term.gram.sum() / problem.design.total.sum()
+        return dataclasses.replace(term, variance_rate=term.variance_rate.maximum(rate))
+
+    parts = tuple(map(modest, problem.terms.parts))
+    return problem._replace(terms=dataclasses.replace(problem.terms, parts=parts))
 
 
 def _masks(problem: Problem) -> tuple[Tensor, Tensor]:

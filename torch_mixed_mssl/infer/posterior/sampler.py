@@ -15,7 +15,7 @@ from .chains import Chains, Prior
 from .dense import draw_dense, is_large, start_dense
 from .edges import draw_precision
 from .latent import Copies, draw_latent
-from .priors import learned_prior, program_prior
+from .priors import learned_prior, program_prior, with_modest_terms
 from .products import Products
 from .sparse import Absorber, Conditional, draw_slab, draw_sparse, slab_probability
 from .terms import draw_intercept, draw_terms, term_precision
@@ -52,9 +52,10 @@ class Kernel:
     def of(
         cls, problem: Problem, start: State, learn_prior: bool, generator: Generator
     ) -> "Kernel":
-        prior = (
-            learned_prior(problem, start.precision[0]) if learn_prior else program_prior(problem)
-        )
+        prior = program_prior(problem)
+        if learn_prior:
+            problem = with_modest_terms(problem, start.precision[0])
+            prior = learned_prior(problem, start.precision[0])
         return cls(
             problem,
             prior,

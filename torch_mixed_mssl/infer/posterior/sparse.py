@@ -65,6 +65,8 @@ def draw_sparse(
 ) -> tuple[Chains, Conditional]:
     """``cross`` ``(C, q, p)`` correlates the covariates with residuals of that ``precision``."""
     sparse, cross = chains.sparse.clone(), cross.clone()
+    if sparse.numel() == 0:
+        return chains, Conditional(sparse, sparse, sparse)
     rate = chains.sharpness * prior.slab_rate
     unseen = -2 * draws.uniform(sparse, generator).log()
     variance = torch.where(
