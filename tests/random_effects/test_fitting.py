@@ -192,3 +192,9 @@ def test_the_plot_stacks_the_shares_under_plain_names(grouped):
     with pytest.raises(ValueError, match="no Spatial term"):
         plots.plot_spatial(model)
     pyplot.close()
+
+
+def test_an_outcome_that_is_constant_within_groups_converges():
+    X, _, _ = clinics()
+    model = estimator(Groups("clinic")).fit(X[["age", "clinic"]], np.arange(400) // 20 % 2)
+    assert model.variance_table().clinic.item() > 0.9

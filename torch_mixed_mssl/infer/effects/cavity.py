@@ -30,6 +30,11 @@ class RowInformation(NamedTuple):
             return self.diagonal * move
         return torch.bmm(self.correlation.to(move), self.root * move).mul_(self.root)
 
+    def mixed(self, before: Tensor, share: Tensor) -> "RowInformation":
+        """Only this ``share`` of the way from the diagonal ``before``."""
+        diagonal = before.lerp(self.diagonal, share)
+        return self._replace(diagonal=diagonal, root=None if self.root is None else diagonal.sqrt())
+
     def scaled(self, diagonal: Tensor) -> Tensor:
         """``(K, q, q)``: the correlation, scaled to a ``diagonal`` ``(K, q, 1)``."""
         if self.correlation is None:

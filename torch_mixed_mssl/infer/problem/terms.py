@@ -122,6 +122,7 @@ class Effects(NamedTuple):
     variance: Tensor  # (K, T, q), in float64
     correlation: Tensor  # (K, T, q, q), in float64
     score: Tensor | None = None  # (K, q, n): of each row's likelihood, at the latent mean
+    information: Tensor | None = None  # (K, q, n): its curvature
     doubt: Tensor | None = None  # (K, q, n): the variance of a row's effect, given the other rows
     doubt_correlation: Tensor | None = None  # (K, q, q): the same for all rows
     retained: Tensor | None = None  # (K, q, p): the share of its information left to a coefficient

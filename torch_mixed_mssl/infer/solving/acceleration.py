@@ -40,8 +40,8 @@ class Watch(NamedTuple):
 
     @property
     def restraint(self) -> Tensor:
-        """The factor by which the coefficients' steps are shortened beside Gaussian effects."""
-        return 1 + self.stalls.clamp(max=2)
+        """The factor by which steps that involve Gaussian effects are shortened."""
+        return 2 ** self.stalls.clamp(max=2)
 
     @property
     def momentum(self) -> Tensor:
@@ -141,6 +141,9 @@ def _effects_ahead(
     if effects is None or before is None:
         return effects
     return effects._replace(
+        score=effects.score
+        if effects.score is None or before.score is None
+        else torch.lerp(effects.score, before.score, weight),
         values=torch.lerp(effects.values, before.values, weight),
         fitted=torch.lerp(effects.fitted, before.fitted, weight),
     )

@@ -75,7 +75,7 @@ def integrate(
     """The E step, and the state with its chains and the posterior mean of any effects.
 
     The expectations' score is that of the marginal likelihood. Their curvature, and so their
-    ``covariance``, takes the effects as known. ``restraint`` goes to the :class:`Integral`.
+    ``covariance``, takes the effects as known. ``restraint`` ``(K, 1, 1)`` shortens steps.
     """
     terms, effects, design = problem.terms, state.effects, problem.design
     if terms is None or effects is None:
@@ -93,6 +93,11 @@ def integrate(
     # That score holds where the row has drawn its own effect to; carry it to the posterior mean.
     score = widened.score / cavity.stretch
     score += rows.times(cavity.times(score).add_(apart.effects.fitted).sub_(effects.fitted))
+
+    if effects.score is not None and effects.information is not None and (restraint > 1).any():
+        # Rows of one level that all say the same would otherwise each make up for all the others.
+        share = restraint.reciprocal()
+        score, rows = effects.score.lerp(score, share), rows.mixed(effects.information, share)
 
     system = System.of(terms, effects, design.weights, rows, sampling.rough)
     retained, slack = retained_information(system)
@@ -123,7 +128,10 @@ def integrate(
         system, retained, slack, restraint, covariance @ lost @ covariance, log_leverage, error
     )
     settled = settled._replace(
-        doubt=doubt.variance, doubt_correlation=doubt.correlation, retained=retained[..., :-1]
+        information=rows.diagonal,
+        doubt=doubt.variance,
+        doubt_correlation=doubt.correlation,
+        retained=retained[..., :-1],
     )
     return state._replace(chains=widened.chains, effects=settled), expectations, integral
 

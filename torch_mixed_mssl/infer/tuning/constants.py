@@ -32,6 +32,10 @@ VARIANCES_FROM = 2.0
 VARIANCE_ITERATIONS = 40
 # Held-out rows say little of the noise once unknown effects make them vary this much more.
 UNSEEN_DOUBT = 1.2
+# Nor can they see noise below this share of that uncertainty, in standard deviations.
+HIDDEN_NOISE = 0.3
+# Below this share of an outcome's spread, the noise is lost in the rounding of the effects.
+LEAST_NOISE = 1e-4
 
 # A slab whose rate is this share of the spike's makes the prior a lasso, in effect.
 LASSO_SLAB = 0.8

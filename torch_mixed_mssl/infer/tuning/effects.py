@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Effects, Problem, State
-from .constants import ENOUGH_ROWS, ENOUGH_VALUES, UNSEEN_DOUBT
+from .constants import AMPLE_ROWS, ENOUGH_ROWS, ENOUGH_VALUES, UNSEEN_DOUBT
 from .folds import Folds, Residuals
 
 
@@ -34,13 +34,25 @@ def holds_levels_out(state: State, residuals: Residuals, folds: Folds) -> bool:
     return bool((held > UNSEEN_DOUBT * known).any())
 
 
+def most_restoring(problem: Problem, state: State) -> Tensor:
+    """``(K, q, 1)``: the most that the diagonal's rate may restore, over the residual variance.
+
+    Effects can trade variance with the residual almost for free, so chance on held-out rows would
+    tip the balance. Where rows are ample, a penalised coefficient gets back one degree of freedom.
+    """
+    used = (state.coefficients * problem.coefficient_prior.groups.counted).count_nonzero(-1)[
+        ..., None
+    ]
+    return (used / 2).where(AMPLE_ROWS * used < problem.design.total, torch.inf)
+
+
 def combine_effects(
     effects: Sequence[Effects], chosen: Callable[[Sequence[Tensor]], Tensor]
 ) -> Effects:
     """Each outcome's effects from the rung that ``chosen`` picks among tensors ``(K, q, ...)``."""
     by_outcome = {
         name: chosen([getattr(rung, name) for rung in effects])
-        for name in ("values", "fitted", "score", "doubt", "retained")
+        for name in ("values", "fitted", "score", "information", "doubt", "retained")
     }
     variance = chosen([rung.variance.mT for rung in effects]).mT
     return effects[-1]._replace(**by_outcome, variance=variance)

@@ -10,7 +10,16 @@ from torch import Tensor
 from ..problem import Problem, State, first, repeat
 from ..solving import Options, solve
 from ..steps import independent_moments
-from .constants import AMPLE_ROWS, ENOUGH_ROWS, LASSO_SLAB, SETTLED, TEMPERED, VARIANCE_ITERATIONS
+from .constants import (
+    AMPLE_ROWS,
+    ENOUGH_ROWS,
+    HIDDEN_NOISE,
+    LASSO_SLAB,
+    LEAST_NOISE,
+    SETTLED,
+    TEMPERED,
+    VARIANCE_ITERATIONS,
+)
 from .effects import combine_effects, holds_levels_out, score_discount
 from .folds import Folds, Residuals
 from .request import Pattern
@@ -69,7 +78,8 @@ class Search:
     @property
     def least_noise(self) -> Tensor:
         """``(q, 1)``. Below it, rounding in the data's dtype would pass for signal."""
-        return torch.finfo(self.start.linear.dtype).eps ** 0.4 * self.marginal_scale
+        share = torch.finfo(self.start.linear.dtype).eps ** 0.4
+        return max(share, 0 if self.problem.terms is None else LEAST_NOISE) * self.marginal_scale
 
     def narrowed(self) -> "Search":
         """With just the folds that a choice needs which all outcomes share."""
@@ -221,10 +231,14 @@ class Search:
         free, bounded = self.has_free_scale, self.problem.observations.bounded
         if not free.any():
             return scale
+        least = self.least_noise
+        if residuals.doubt is not None:
+            doubt = self.folds.total(residuals.doubt) / self.folds.num_held
+            least = least.maximum((HIDDEN_NOISE * doubt.sqrt()[:, None]).minimum(scale[0]))
         seen = residuals.lower.isfinite() | residuals.upper.isfinite()
         for _ in range(12 if residuals.df else 3 if free[bounded].any() else 1):
             squares = residuals.squares(self._by_row(scale))
             ratio = self.folds.total(squares * seen) / self.folds.total(seen)
-            growth = ratio.nan_to_num(1.0).sqrt()[:, None].maximum(self.least_noise / scale[0])
+            growth = ratio.nan_to_num(1.0).sqrt()[:, None].maximum(least / scale[0])
             scale = scale * growth.where(free, 1)
         return scale

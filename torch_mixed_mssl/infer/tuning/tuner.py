@@ -14,7 +14,7 @@ from ..solving import Options
 from .chosen import Tuning
 from .constants import SEARCH_DRAWS, SEARCH_ITERATIONS, SEARCH_TOLERANCE
 from .edges import search_edges
-from .effects import enough_rows, score_discount
+from .effects import enough_rows, most_restoring, score_discount
 from .folds import Folds, Split, read_splits
 from .joint import fit_jointly
 from .ladder import Ladder, climb, follow, pilot_noise
@@ -156,4 +156,7 @@ def _restoring_rate(
         # exceed it. Aiming above it would weaken the partial correlations.
         is_sparse = (ladder.selected == len(ladder.rungs) - 1)[:, None]
         variance = (variance * square).sqrt().where(is_sparse, variance)
-    return ((variance - square) * search.problem.design.total / 2 * search.has_free_scale)[..., 0]
+    rate = (variance - square) * search.problem.design.total / 2
+    if search.problem.terms is not None:
+        rate = rate.minimum(most_restoring(search.problem, rung.state) * variance)
+    return (rate * search.has_free_scale)[..., 0]
