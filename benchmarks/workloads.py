@@ -54,7 +54,7 @@ def simulated(
 
 
 def sparse_covariates(n: int, p: int, q: int, filled: float) -> dict[str, Any]:
-    """Half of the outcomes are binary, and each has 20 large effects."""
+    """Each outcome has 20 large effects. Half are binary, and the support is that of the rest."""
     rng = np.random.default_rng(SEED)
     X, B = sparse.random_array((n, p), density=filled, format="csr", rng=rng), np.zeros((p, q))
     X.data = rng.uniform(1, 2, X.nnz)
@@ -63,7 +63,7 @@ def sparse_covariates(n: int, p: int, q: int, filled: float) -> dict[str, Any]:
     Y = X @ B + rng.standard_normal((n, q)) * 0.8 + rng.standard_normal((n, 1)) * 0.6
     Y[:, q // 2 :] = Y[:, q // 2 :] > 0
     model, result = _fit(X, Y)
-    return result | {"MCC of B": support_metrics(B.T, model.coef_).mcc}
+    return result | {"MCC of B": support_metrics(B.T[: q // 2], model.coef_[: q // 2]).mcc}
 
 
 def saved_rows(path: str) -> dict[str, Any]:
