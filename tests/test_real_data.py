@@ -64,3 +64,15 @@ def test_a_study_effect_fits_crc():
     assert fit.converged
     assert 0 < fit.values["B"].count_nonzero() < 60
     assert fit.values["effect"][:, 2].std() > 0.1
+
+
+def test_edges_do_not_cost_the_cell_cycle_its_predictions():
+    X, Y, X_test, Y_test = next(datasets.folds(*datasets.cell_cycle(shared("data").parent)))
+    for selection in ("predictive", "sparse"):
+        together, apart = (
+            MixedMSSL(selection=selection, diagonal=flag, random_state=0).fit(X, Y)
+            for flag in (False, True)
+        )
+        assert together.score(X_test, Y_test) > apart.score(X_test, Y_test) - 0.005
+        gain = together.log_likelihood(X_test, Y_test) - apart.log_likelihood(X_test, Y_test)
+        assert gain.mean() > 3

@@ -1,13 +1,17 @@
+import io
 import itertools
 import pickle
 import random
+import sys
 
 import numpy as np
 import pytest
 import torch
+from tqdm import tqdm
 
 from tests.helpers import MIXED, PENALTIES, direct_search_gain, log_joint, shared, small_problem
 from torch_mixed_mssl import MCECM, ConvergenceWarning, MixedOutcomeModel
+from torch_mixed_mssl.infer import progress
 from torch_mixed_mssl.links import Censored, Count
 
 
@@ -272,3 +276,32 @@ def test_a_start_with_a_variance_far_off_recovers(factor):
     # Weak edges may end in another mode, but variances have only one.
     variances = [values["Omega"].inverse().diagonal() for values in (fit.values, expected)]
     torch.testing.assert_close(*variances, atol=0, rtol=0.02)
+
+
+@pytest.mark.parametrize(("correlation", "present"), [(0.5, 0.3), (0.95, 0.3), (0.5, 0.01)])
+def test_few_draws_on_large_data_reach_the_mode_of_many(correlation, present):
+    X = torch.randn(3000, 2).double()
+    noise = correlation**0.5 * torch.randn(3000, 1) + (1 - correlation) ** 0.5 * torch.randn(
+        3000, 3
+    )
+    latent = 0.5 * X[:, :1] + noise
+    Y = (latent > latent.quantile(1 - present, 0)).double()
+    model = MixedOutcomeModel(["binary"] * 3, lambda0=2, lambda1=1, xi0=0.2, xi1=0.1)
+    few, many = fit(model, X, Y).values, fit(model, X, Y, num_draws=128).values
+    assert abs(log_joint(model, many, X, Y) - log_joint(model, few, X, Y)) < 0.3
+    assert few["Omega"].inverse()[0, 1].item() == pytest.approx(
+        correlation, abs=0.02 / present**0.5
+    )
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_one_progress_bar_shows_on_a_terminal_and_none_in_a_log(is_terminal, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: is_terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    bars = []
+    monkeypatch.setattr(progress, "tqdm", lambda **x: bars.append(x) or tqdm(**x | {"delay": 0}))
+    model, X, Y = small_problem(["continuous"] * 2, n=50)
+    MCECM(model).tune(X, Y)
+    assert (len(bars), "iterations" in stream.getvalue()) == (1, is_terminal)

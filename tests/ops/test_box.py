@@ -103,3 +103,22 @@ def test_conditioning_on_a_half_line_gives_the_selection_mean():
     mean = (part.loc[0, 0] * part.weights[0]).sum()
     assert mean.item() == pytest.approx(0.6 * stats.norm.pdf(0.5) / stats.norm.sf(0.5), abs=3e-3)
     assert part.scale.item() == pytest.approx((2 - 0.36) ** 0.5)
+
+
+def test_many_intervals_match_quadrature_over_their_common_factor():
+    """Beyond 16 coordinates, the tilt comes from conjugate gradients."""
+    rng = np.random.default_rng(0)
+    loadings, loc, sign = (
+        rng.uniform(0.3, 0.8, 40),
+        rng.normal(-1, 0.5, 40),
+        rng.choice([-1, -1, 1], 40),
+    )
+    factor = np.linspace(-8, 8, 801)[:, None]
+    terms = stats.norm.logcdf(sign * (loc + factor * loadings) / np.sqrt(1 - loadings**2)).sum(1)
+    expected = np.log(np.exp(terms) @ stats.norm.pdf(factor[:, 0]) * 0.02)
+    covariance = torch.tensor(np.outer(loadings, loadings)).fill_diagonal_(1)
+    bound = torch.tensor(sign * np.inf)
+    found = box.log_likelihood(
+        bound.clamp(max=0), bound.clamp(min=0), torch.tensor(loc), covariance, 1024
+    )
+    assert found.item() == pytest.approx(expected, abs=0.02)

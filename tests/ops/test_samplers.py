@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 from torch_mixed_mssl.ops import samplers
@@ -77,3 +79,21 @@ def test_replayed_random_numbers_bring_the_chains_to_a_fixed_point():
         ends.append(chains)
     torch.testing.assert_close(*ends)
     assert ends[0].std() > 0.3
+
+
+@given(st.integers(0, 1000), st.integers(1, 8))
+def test_runs_without_edges_give_the_draws_of_a_sweep_one_by_one(seed, longest):
+    rng = np.random.default_rng(seed)
+    edges = np.triu(rng.uniform(-0.2, 0.2, (8, 8)) * (rng.random((8, 8)) < 0.2), 1)
+    precision, lower = (
+        torch.tensor(np.eye(8) + edges + edges.T)[None],
+        torch.tensor(rng.normal(size=(1, 8, 5))),
+    )
+    target = samplers.Target(precision, lower, lower + INF, [True] * 8)
+    runs = samplers.split_runs(samplers.last_neighbours(precision).tolist(), longest)
+    assert max(runs) <= longest
+    together, in_turn = (
+        samplers.gibbs(lower[:, :, None].repeat(1, 1, 4, 1), x, torch.Generator().manual_seed(0))
+        for x in (target._replace(runs=runs), target)
+    )
+    torch.testing.assert_close(together, in_turn)
