@@ -5,9 +5,10 @@ another device. Under TF32 it rounds the factors of float32 products, and in det
 refuses what CUDA does. It has no sparse layouts.
 """
 
+import functools
+
 import torch
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import (
     _DummyBackendModule,
     _setup_privateuseone_for_python_backend,
@@ -39,15 +40,11 @@ class OnDevice(torch.Tensor):
 
     @staticmethod
     def __new__(cls, held):
-        with torch.inference_mode(held.is_inference()):
-            tensor = cls._make_wrapper_subclass(
-                cls,
-                held.shape,
-                held.stride(),
-                held.storage_offset(),
-                dtype=held.dtype,
-                device=f"{NAME}:0",
-            )
+        if held.is_inference() != torch.is_inference_mode_enabled():
+            with torch.inference_mode(held.is_inference()):
+                return cls(held)
+        layout = held.shape, held.stride(), held.storage_offset()
+        tensor = cls._make_wrapper_subclass(cls, *layout, dtype=held.dtype, device=f"{NAME}:0")
         tensor.held = held
         return tensor
 
@@ -62,32 +59,55 @@ class OnDevice(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
-        kwargs = kwargs or {}
-        if torch._C._dispatch_has_kernel_for_dispatch_key(
-            function.name(), "CompositeImplicitAutograd"
-        ):
+        kwargs, (_, is_composite, writes) = kwargs or {}, traits(function)
+        if is_composite:
             return function.decompose(*args, **kwargs)
-        return return_and_correct_aliasing(function, args, kwargs, run(function, args, kwargs))
+        result = run(function, args, kwargs)
+        # This is slow, and views need no correction, since they hold views.
+        return return_and_correct_aliasing(function, args, kwargs, result) if writes else result
+
+
+@functools.cache
+def traits(function):
+    has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key
+    is_composite = has_kernel(function.name(), "CompositeImplicitAutograd")
+    return function.overloadpacket.__name__, is_composite, function._schema.is_mutable
+
+
+def unwrapped(value, function, may_mix):
+    if isinstance(value, OnDevice):
+        return value.held
+    if isinstance(value, list | tuple):
+        return [unwrapped(item, function, may_mix) for item in value]
+    if isinstance(value, torch.Tensor) and value.dim() and not may_mix:
+        raise RuntimeError(f"{function}: expected all tensors on the same device")
+    if isinstance(value, torch._C.Generator) and value._cdata not in _GENERATORS:
+        raise RuntimeError(f"{function}: expected a generator of the device {NAME}")
+    return value
+
+
+def wrapped(value):
+    if isinstance(value, list | tuple):
+        return type(value)(map(wrapped, value))
+    return OnDevice(value) if isinstance(value, torch.Tensor) else value
 
 
 def run(function, args, kwargs):
-    name = function.overloadpacket.__name__
-    for place, argument in enumerate([*args, *kwargs.values()]):
-        excused = name in MAY_MIX or (name in INDEXING and place == 1)
-        for leaf in tree_leaves(argument):
-            if isinstance(leaf, torch.Tensor) and leaf.is_cpu and leaf.dim() and not excused:
-                raise RuntimeError(f"{function}: expected all tensors on the same device")
-            if isinstance(leaf, torch._C.Generator) and leaf._cdata not in _GENERATORS:
-                raise RuntimeError(f"{function}: expected a generator of the device {NAME}")
-    is_erratic = name in ("cumsum", "cumsum_") or function in (aten.median.dim, aten.nanmedian.dim)
+    name = traits(function)[0]
+    args = [
+        unwrapped(value, function, name in MAY_MIX or (name in INDEXING and place == 1))
+        for place, value in enumerate(args)
+    ]
+    kwargs = {key: unwrapped(value, function, False) for key, value in kwargs.items()}
+    is_erratic = name in ("cumsum", "cumsum_") or (name.endswith("median") and len(args) > 1)
     if is_erratic and args[0].is_floating_point() and torch.are_deterministic_algorithms_enabled():
         raise RuntimeError(f"{function} has no deterministic implementation")
-    stays = torch.device(kwargs.get("device") or NAME).type == NAME
-    args, kwargs = tree_map_only(OnDevice, lambda tensor: tensor.held, (args, kwargs))
     if name in PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
-        args = (*args[:-2], *map(to_tf32, args[-2:]))
-    result = function(*args, **kwargs | ({"device": "cpu"} if "device" in kwargs else {}))
-    return tree_map_only(torch.Tensor, OnDevice, result) if stays else result
+        args[-2:] = map(to_tf32, args[-2:])
+    if (device := kwargs.get("device")) is None:
+        return wrapped(function(*args, **kwargs))
+    result = function(*args, **kwargs | {"device": "cpu"})
+    return wrapped(result) if device.type == NAME else result
 
 
 def to_tf32(tensor):

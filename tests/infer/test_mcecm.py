@@ -299,7 +299,6 @@ def test_one_progress_bar_shows_on_a_terminal_and_none_in_a_log(is_terminal, mon
     stream = io.StringIO()
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     bars = []
     monkeypatch.setattr(progress, "tqdm", lambda **x: bars.append(x) or tqdm(**x | {"delay": 0}))
     model, X, Y = small_problem(["continuous"] * 2, n=50)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..ops.numerics import full_precision
+from ..ops.numerics import full_precision, own_stream
 from .posterior import Schedule, Summary, sample
 from .problem import Shards, State, require_bytes
 from .progress import progress_bar
@@ -309,7 +309,9 @@ class MCECM:
         schedule = Schedule.of(num_chains, num_warmup, num_draws)
         if problem.further is not None:
             start = self._solve(program, start).state
-        generator = torch.Generator(start.precision.device).manual_seed(self._options.seed)
+        generator = torch.Generator(start.precision.device).manual_seed(
+            own_stream(self._options.seed)
+        )
         with self._bar("sweeps", schedule.num_warmup + num_draws) as bar:
             summary = sample(problem, start, schedule, learn_prior, generator, bar.update)
         return _as_posterior(program, summary, num_chains, self._options.seed)

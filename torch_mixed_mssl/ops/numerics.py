@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,11 @@ def as_tensor(value: Any, dtype: torch.dtype | None = None) -> Tensor:
     """A tensor where it is, and anything else on the CPU, whatever torch's default device."""
     device = value.device if isinstance(value, Tensor) else "cpu"
     return torch.as_tensor(value, dtype=dtype, device=device)
+
+
+def own_stream(seed: int) -> int:
+    """A seed whose numbers are not those of ``seed``, with which the data may have been drawn."""
+    return int(np.random.SeedSequence([seed, 1]).generate_state(1)[0])
 
 
 def running_sum(values: Tensor, dim: int = -1) -> Tensor:

@@ -91,7 +91,8 @@ def estimate_moments(
             chains, terms = chains / root, [move.score * root, *terms[1:], root.square().sum(2)]
         totals = [total.add_(term) for total, term in zip(totals, terms, strict=False)] or terms
     score, variance, product, cross, *weight = totals
-    num_chains = chains.shape[2]
+    # One place on in all, so that replayed moves form a single loop and not several short ones.
+    chains, num_chains = chains.roll(1 - num_moves, 2), chains.shape[2]
     num_draws = num_moves * num_chains
     product /= num_draws
     cross = cross / num_draws + (product * weights[:, None]).sum(-1).diag_embed()

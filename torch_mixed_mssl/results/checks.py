@@ -5,6 +5,7 @@ import pandas as pd
 import torch
 from sklearn.metrics import roc_auc_score
 
+from ..ops.numerics import own_stream
 from ..tables import Rows, to_numpy, type_name
 from .prediction import Predictor
 
@@ -12,7 +13,7 @@ from .prediction import Predictor
 def quantile_residuals(predictor: Predictor, rows: Rows, seed: int) -> np.ndarray:
     """``(n, q)``: the normal score of a uniform draw between ``P(Y < y)`` and ``P(Y <= y)``."""
     below, inside, above, _ = predictor.marginal_masses(rows)
-    uniform = below.new_tensor(np.random.default_rng(seed).random(below.shape))
+    uniform = below.new_tensor(np.random.default_rng(own_stream(seed)).random(below.shape))
     # From the nearer tail, where the probability has all its digits.
     lower, upper = below + uniform * inside, above + (1 - uniform) * inside
     score = torch.special.ndtri(lower.minimum(upper).clamp(min=torch.finfo(lower.dtype).tiny))

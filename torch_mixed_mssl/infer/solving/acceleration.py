@@ -58,7 +58,7 @@ class Run(NamedTuple):
     edge_damping: Tensor  # (K, 1, 1): the same for the precision
     jumps: Tensor  # (K, q, p)
     watch: Watch
-    inertia: Tensor  # (K, q, 1): the most that the chains have had, so that draws only ever grow
+    memory: Tensor  # (K, 1, 1): the most that the chains have had, so that draws only ever grow
     noise: Tensor  # (K, 1, 1): the Monte Carlo error of the last E step
     strides: Strides | None = None  # of the covariances of Gaussian effects
 
@@ -73,7 +73,7 @@ class Run(NamedTuple):
             edge_damping=column[:, :1].double() + EDGE_DAMPING,
             jumps=torch.zeros_like(coefficients, dtype=torch.uint8),
             watch=Watch(column[:, :1] + torch.inf, column[:, :1], column[:, :1]),
-            inertia=column.double(),
+            memory=column[:, :1].double(),
             noise=column[:, :1].double(),
         )
 

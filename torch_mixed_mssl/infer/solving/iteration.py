@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Problem, State
-from ..steps import Sampling, integrate, knot_step, mean_step, precision_step
+from ..steps import Expectations, Sampling, integrate, knot_step, mean_step, precision_step
 from .acceleration import Run, extrapolate, remember
 from .constants import MAX_JUMPS, MAX_NOISE_ALLOWANCE
 
@@ -32,7 +32,7 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
     """Advance every member of the batch by one iteration."""
     state, factored = extrapolate(problem, run, settings.momentum)
     ahead, errors, knots = state, [], problem.observations.knots
-    sampling = settings.sampling._replace(inertia=run.inertia)
+    sampling = settings.sampling._replace(memory=run.memory)
     state, expectations, integral = integrate(problem, state, sampling, run.watch.restraint)
     if knots is not None and not problem.hold_mean:
         state, error = knot_step(problem, knots, state, expectations)
@@ -76,9 +76,17 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
 
     error, any_jump = torch.stack(errors).amax(0), jumped.bool().any((1, 2), keepdim=True)
     progress = Progress(error, tolerance, (error <= tolerance) & ~any_jump)
-    inertia = run.inertia.maximum(expectations.inertia)
-    run = run._replace(damping=damping, inertia=inertia, noise=expectations.noise)
+    memory = run.memory.maximum(expectations.memory)
+    run = run._replace(damping=damping, memory=memory, noise=_true_noise(problem, expectations))
     return remember(problem, run, ahead, state, jumped, error), progress
+
+
+def _true_noise(problem: Problem, expectations: Expectations) -> Tensor:
+    """The Monte Carlo error ``(K, 1, 1)`` in standard errors of the least informative outcome."""
+    if expectations.chains is None:
+        return expectations.noise
+    share = problem.design.sum(expectations.observed_share) / problem.design.total
+    return expectations.noise / share.amin(1, keepdim=True).sqrt()
 
 
 def _rounding(problem: Problem, state: State) -> Tensor:

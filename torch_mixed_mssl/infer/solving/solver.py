@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...ops import linalg
+from ...ops.numerics import own_stream
 from ...ops.shapes import keep_temporaries_mapped
 from ..problem import Problem, State, concatenate, num_chains_for, repeat, select
 from ..steps import SAMPLERS, Sampling
@@ -65,7 +66,7 @@ class Options:
             num_draws = math.ceil(min(max(wanted, least), most))
         num_chains = min(num_chains_for(size), num_draws // 2 * 2)
         num_moves = math.ceil(num_draws / num_chains)
-        seed = self.seed + problem.design.covariates.shards.rank
+        seed = own_stream(self.seed + problem.design.covariates.shards.rank)
         generator = torch.Generator(problem.design.weights.device).manual_seed(seed)
         source = (lambda: generator.manual_seed(seed)) if sampler.replays else (lambda: generator)
         allowance = THRIFTY_ALLOWANCE if thrifty else NOISE_ALLOWANCE

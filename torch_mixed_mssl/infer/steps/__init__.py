@@ -1,6 +1,6 @@
 """The E step and the CM steps, as pure functions of a problem and a state."""
 
-from .e_step import e_step, independent_moments
+from .e_step import Expectations, e_step, independent_moments
 from .effect_step import integrate
 from .knot_step import knot_step
 from .mean_step import mean_step
@@ -9,6 +9,7 @@ from .sampling import SAMPLERS, Sampling
 
 __all__ = [
     "SAMPLERS",
+    "Expectations",
     "Sampling",
     "e_step",
     "independent_moments",

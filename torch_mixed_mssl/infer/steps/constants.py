@@ -1,9 +1,12 @@
 """Every constant of the steps, with its reason. None of them moves a fixed point."""
 
-# Chains. Inertia is an outcome's variance over its conditional one: the sweeps it takes to mix.
-BURN_IN, MAX_BURN_IN = 3, 60  # sweeps for each unit of inertia, which leave e^-3; and in all
-MAX_MOVES = 12  # sweeps in one E step; slower chains are left to damping
-HARMLESS_INERTIA = 2.5  # in E steps; up to here, chains keep up with an undamped step
+# Chains. Their memory is the number of sweeps in which they forget all but 1 / e.
+BURN_IN, MAX_BURN_IN = 3, 60  # memories, and sweeps in all
+# Memories in the loop of all draws. Antithetic draws lie half a loop apart, and unless the chain
+# has forgotten the one by the other, they cancel and bias the spread of the latent values.
+ROUGH_LOOP, FINAL_LOOP = 2, 6
+MAX_MOVES = 16  # sweeps in one E step
+HARMLESS_INERTIA = 2.5  # for each sweep; up to here, chains keep up with an undamped step
 MAX_CORRECTION = 2.0  # standard deviations by which a mean may differ from that of the draws
 
 # Damping takes a step's curvature from the observed information (0) back to EM's (1).

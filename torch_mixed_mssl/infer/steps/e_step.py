@@ -19,7 +19,7 @@ class Expectations(NamedTuple):
     covariance: Tensor  # (K, q, q): Cov[z | y], averaged over rows
     widening: Tensor | None  # (K, q, n): d log likelihood / d log width of a bin, if knots need it
     noise: Tensor  # (K, 1, 1): Monte Carlo error of a gradient, in its standard deviations
-    inertia: Tensor  # (K, q, 1): about how many sweeps a chain needs to forget; 1 if exact
+    memory: Tensor  # (K, 1, 1): about how many sweeps a chain needs to forget; 0 if exact
     least_damping: Tensor  # (K, q, 1): until slow chains catch up, the score reacts as EM expects
     chains: Chains | None
     # Under heavy tails, residuals are times the root of their row's weight, and this is its mean.
@@ -42,6 +42,7 @@ def e_step(
     residual = observations.point_residuals(mean, stretch).index_fill_(1, latent, 0)
     share, widening, chains = torch.ones_like(mean, dtype=torch.float32), None, None
     totals, num_moves = precision.new_zeros(batch, q, q + 2), 1  # covariance, noise and inertia
+    memory = precision.new_zeros(batch, 1, 1)
 
     if df is not None and len(latent) == 0:
         root = ((df + q) / (df + _distance(residual, precision))).sqrt()
@@ -69,7 +70,7 @@ def e_step(
             if df is not None:
                 given = residual.index_copy(1, latent, shift.expand_as(centre))
                 tails = samplers.Tails(df + q, df + _distance(given, precision).float())
-            moments, expected, spread, inertia, num_moves, chains = sample_moments(
+            moments, expected, spread, inertia, memory, num_moves, chains = sample_moments(
                 target, inverse, state.chains, centre, unit, design.weights, sampling, tails
             )
             score, variance, product = moments[:3]
@@ -93,7 +94,7 @@ def e_step(
         covariance / design.total,
         widening,
         (noise / design.total).amax(1, keepdim=True).sqrt(),
-        inertia,
+        memory,
         1 - HARMLESS_INERTIA * num_moves / inertia,
         chains,
         1.0 if root is None else (design.sum(root.square()) / design.total).clamp(min=1),
@@ -127,7 +128,7 @@ def _independent(
     zeros = torch.zeros_like(precision)
     return Expectations(
         *(residual, residual * weight, share, missing[..., 0].diag_embed(), widening),
-        *(zeros[:, :1], zeros + 1, zeros, None),
+        *(zeros[:, :1], zeros[:, :1], zeros, None),
     )
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...ops import samplers
 from ...ops.shapes import CACHE_ELEMENTS
 from ..problem import Chains
-from .constants import BURN_IN, MAX_BURN_IN, MAX_CORRECTION, MAX_MOVES
+from .constants import BURN_IN, FINAL_LOOP, MAX_BURN_IN, MAX_CORRECTION, MAX_MOVES, ROUGH_LOOP
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Sampling(NamedTuple):
     num_moves: int
     generator: Callable[[], torch.Generator]
     rough: bool  # whether float32 will do for closed forms too
-    inertia: Tensor | None = None  # the most that the chains have had, so that draws only grow
+    memory: Tensor | None = None  # the most that the chains have had, so that draws only grow
 
 
 class Sampled(NamedTuple):
@@ -42,7 +42,8 @@ class Sampled(NamedTuple):
     moments: samplers.ScoreMoments
     mean: Tensor  # (K, m, n)
     spread: Tensor  # (K, m, m): the weighted sum of the rows' covariances
-    inertia: Tensor  # (K, m, 1): about how many sweeps a chain needs to forget
+    inertia: Tensor  # (K, m, 1): each outcome's variance over its conditional one
+    memory: Tensor  # (K, 1, 1): about how many sweeps a chain needs to forget
     num_moves: int
     chains: Chains
 
@@ -65,10 +66,10 @@ def sample_moments(
     if tails is not None and sampling.kernel is not samplers.gibbs:
         raise ValueError("heavy tails (df) need sampler='gibbs'")
     inertia = covariance.diagonal(0, 1, 2)[..., None]
-    slowest = inertia.max()
-    slowest = slowest if sampling.inertia is None else slowest.maximum(sampling.inertia.max())
+    memory = inertia.amax(1, keepdim=True)
+    slowest = memory.max() if sampling.memory is None else memory.maximum(sampling.memory).max()
     coupled = samplers.last_neighbours(target.precision)
-    *neighbours, memory = torch.cat([coupled, slowest.nan_to_num()[None]]).tolist()
+    *neighbours, sweeps = torch.cat([coupled, slowest.nan_to_num()[None]]).tolist()
     width = len(centre) * sampling.num_chains * centre.shape[-1]
     longest = max(CACHE_ELEMENTS // width, 1) if centre.is_cpu else len(neighbours)
     precision, lower, upper = (part.float() for part in target[:3])
@@ -81,18 +82,17 @@ def sample_moments(
     if chains is None:
         draws = torch.zeros_like(lower).clamp(lower, upper)
         draws = draws[:, :, None].expand(-1, -1, sampling.num_chains, -1)
-        for _ in range(min(int(BURN_IN * memory), MAX_BURN_IN)):
+        for _ in range(min(int(BURN_IN * sweeps), MAX_BURN_IN)):
             draws = samplers.gibbs(draws, target, sampling.generator()).chains
     else:
         draws = _resume(chains, centre, unit, sampling.num_chains)
-    # The loop of all draws has to be longer than a chain's memory.
-    needed = math.ceil(min(2 * memory / sampling.num_chains, MAX_MOVES))
-    num_moves = max(sampling.num_moves, needed)
+    loop = sweeps * (ROUGH_LOOP if sampling.rough else FINAL_LOOP)
+    num_moves = max(sampling.num_moves, math.ceil(min(loop / sampling.num_chains, MAX_MOVES)))
     moments, draws = samplers.estimate_moments(
         sampling.kernel, draws, target, weights[:, 0], num_moves, sampling.generator(), tails
     )
     mean, spread = _latent_moments(moments, draws, covariance, weights)
-    return Sampled(moments, mean, spread, inertia, num_moves, Chains(draws, centre, unit))
+    return Sampled(moments, mean, spread, inertia, memory, num_moves, Chains(draws, centre, unit))
 
 
 def _resume(chains: Chains, centre: Tensor, unit: Tensor, num_chains: int) -> Tensor:
