@@ -6,7 +6,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.infer import Predictive
-from scipy import special
+from scipy import special, stats
 
 from benchmarks import exact_posterior as exact
 from tests.helpers import small_problem
@@ -75,6 +75,21 @@ def test_a_binary_outcome_with_frequencies_agrees_with_quadrature(most):
     posterior = sample(model, X, y[:, None], given={"theta": 0.3}, run=LONG, weights=weights)
     assert_close(posterior, *wanted)
     assert posterior.mean["intercept"].item() == pytest.approx(wanted[1][2], abs=0.02)
+
+
+def test_heavy_tailed_residuals_agree_with_quadrature():
+    rng = np.random.default_rng(9)
+    x = rng.normal(size=40)
+    y = 0.4 * x + rng.standard_t(3, 40)
+    y[0] = 50
+
+    def log_likelihood(at):
+        return stats.t(3).logpdf(y - at[:, :1] * x - at[:, 1:]).sum(1)
+
+    grid = [exact.axis(2, 0.05, 60), exact.axis(2, 2, 30)]
+    wanted = exact.integrate(log_likelihood, grid, [(20, 1, 0.4), None])
+    model, given = model_of(["continuous"], diagonal=True, df=3), {"theta": 0.4, "Omega": [[1]]}
+    assert_close(sample(model, x[:, None], y[:, None], given=given, run=LONG), *wanted)
 
 
 def test_a_latent_slab_weight_is_integrated_out():

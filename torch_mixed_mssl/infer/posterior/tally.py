@@ -11,13 +11,15 @@ import torch
 from torch import Generator, Tensor
 
 from ...ops import linalg
-from ..problem import Problem, State, concatenate, first, select
+from ..problem import Problem, State, concatenate, first, require_bytes, select
 from .chains import Chains
 from .products import Products
 from .sampler import Kernel, Sweep, sweeps
 
 _KEPT_ELEMENTS = 2**22
 _MAX_CANDIDATES = 1000
+# About how many tensors over rows, and over coefficients, a chain holds at once.
+_ROW_TENSORS, _COEFFICIENT_TENSORS = 8, 40
 # Each half of a chain needs two draws to have a variance.
 _MIN_DRAWS = 4
 _EFFECTS = ("values", "variance", "correlation")
@@ -88,6 +90,10 @@ def sample(
                 "posterior() cannot draw the correlation of Gaussian effects whose variance is "
                 "held; make the variance a latent site, or hold both"
             )
+    needed = num_chains * (
+        _ROW_TENSORS * start.linear.nbytes + _COEFFICIENT_TENSORS * start.coefficients.nbytes
+    )
+    require_bytes(needed, start.linear.device, f"a posterior of {num_chains} chains")
     kernel = Kernel.of(problem, start, learn_prior, generator)
     chains = kernel.start(start, num_chains, generator)
     keep = _kept_draws(_as_state(problem, start, chains), num_draws)
