@@ -223,8 +223,9 @@ def test_the_correlation_of_group_effects_agrees_with_quadrature():
     _, mean = exact.integrate(
         log_likelihood, [exact.axis(1, 9, 20), variances, variances], [None] * 3
     )
-    basis = Basis.groups(torch.tensor(index))
-    posterior = sample(grouped, np.ones((60, 1)), Y, basis=basis, correlation="latent")
+    basis = Basis.groups(torch.arange(96) % 12)
+    Y = np.r_[Y, np.full((36, 2), np.nan)]  # rows without outcomes change nothing
+    posterior = sample(grouped, np.ones((96, 1)), Y, basis=basis, correlation="latent")
     assert posterior.mean["correlation"][0, 1] == pytest.approx(mean[0], abs=0.03)
     assert posterior.mean["variance"] == pytest.approx(mean[1:], rel=0.05)
 

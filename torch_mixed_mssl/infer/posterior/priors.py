@@ -5,6 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from ...ops import linalg
 from ..problem import Problem, Term
 from .chains import Prior
 
@@ -41,20 +42,12 @@ def program_prior(problem: Problem) -> Prior:
 
 def learned_prior(problem: Problem, precision: Tensor) -> Prior:
     """A prior without rates to choose, in the units of the residual ``precision`` ``(q, q)``."""
-    design, edges, groups = (
-        problem.design,
-        problem.precision_prior,
-        problem.coefficient_prior.groups,
-    )
+    design, edges = problem.design, problem.precision_prior
     penalized, flat = _masks(problem)
-    root = torch.linalg.cholesky_ex(torch.linalg.inv_ex(precision).inverse).L
-    variance = root.square().sum(1)
-    unit_variance = problem.observations.unit_variance
-    rate = (
-        variance
-        if unit_variance is None
-        else variance.masked_fill(unit_variance, _HIDDEN_DIAGONAL_RATE)
-    )
+    root = torch.linalg.cholesky_ex(linalg.invert(precision)).L
+    rate = variance = root.square().sum(1)
+    if (unit_variance := problem.observations.unit_variance) is not None:
+        rate = variance.masked_fill(unit_variance, _HIDDEN_DIAGONAL_RATE)
     deviation = (design.spread / design.total)[0].sqrt()
     if edges is not None:
         unit = precision.diagonal().rsqrt()
@@ -70,7 +63,7 @@ def learned_prior(problem: Problem, precision: Tensor) -> Prior:
         deviation / variance.sqrt()[:, None].to(deviation.dtype),
         penalized.any(0, keepdim=True) * dense_size / deviation,
         deviation.new_zeros(1, 1),
-        groups,
+        problem.coefficient_prior.groups,
         edges,
         None if problem.diagonal_rate is None else rate[None],
         root,

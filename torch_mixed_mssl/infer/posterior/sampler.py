@@ -56,13 +56,8 @@ class Kernel:
         if learn_prior:
             problem = with_modest_terms(problem, start.precision[0])
             prior = learned_prior(problem, start.precision[0])
-        return cls(
-            problem,
-            prior,
-            Products.of(problem, generator),
-            Copies.of(problem),
-            _num_moves(prior, 0),
-        )
+        products = Products.of(problem, generator)
+        return cls(problem, prior, products, Copies.of(problem), _num_moves(prior, 0))
 
     def start(self, state: State, num_chains: int, generator: Generator) -> Chains:
         """Chains at ``state``, a batch of one."""
@@ -87,7 +82,7 @@ class Kernel:
         )
 
     def sweep(self, chains: Chains, number: int, is_starting: bool, generator: Generator) -> Sweep:
-        """Draw everything once."""
+        """One pass. The precision and the dense part, which cost much, take alternate passes."""
         problem, prior, products = self.problem, self.prior, self.products
         turn = None if number % _RECALIBRATE_EVERY else number // _RECALIBRATE_EVERY
         recalibrated = self.copies.recalibrated(turn)

@@ -94,6 +94,9 @@ def sample(
         _ROW_TENSORS * start.linear.nbytes + _COEFFICIENT_TENSORS * start.coefficients.nbytes
     )
     require_bytes(needed, start.linear.device, f"a posterior of {num_chains} chains")
+    if problem.terms is not None:
+        # The bases are orthogonal without the rows that have no outcome, which say nothing.
+        problem = problem._replace(design=problem.design.reweighted(problem.terms.weights[None]))
     kernel = Kernel.of(problem, start, learn_prior, generator)
     chains = kernel.start(start, num_chains, generator)
     keep = _kept_draws(_as_state(problem, start, chains), num_draws)
