@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 import subprocess
 import tempfile
 import warnings
@@ -27,6 +28,7 @@ KINDS = ["continuous", "continuous", "binary", "binary"]
 WEAK = {"AR(0.5)": 0.5, "AR(0.9)": 0.9, "genotypes": None}
 NUM_WEAK = 12
 FDR = 0.1
+is_installed = functools.cache(peers.is_installed)  # loading susieR takes longer than a fit
 
 
 def fit(X: np.ndarray, Y: np.ndarray, kinds: Any = None) -> MixedMSSL:
@@ -38,7 +40,7 @@ def fit(X: np.ndarray, Y: np.ndarray, kinds: Any = None) -> MixedMSSL:
 
 def susie(X: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, float]:
     """Inclusion probabilities ``(q, p)`` from one susieR fit an outcome, and their seconds."""
-    if not peers.is_installed("susieR"):
+    if not is_installed("susieR"):
         raise FileNotFoundError("it needs the R package susieR")
     with tempfile.TemporaryDirectory() as name:
         folder, script = Path(name), Path(__file__).with_name("susie.R")
