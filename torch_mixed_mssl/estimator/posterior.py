@@ -33,6 +33,10 @@ def sample_posterior(params: dict[str, Any], dataset: Dataset, prior: Prior) -> 
         # One effect an outcome. The paper's one effect in all would halve any share in the data.
         penalized = dataset.tensors.X.shape[1] - len(prior.unpenalized)
         prior = dataclasses.replace(prior, theta_prior=(1, max(penalized, 1)))
+    if prior.eta_prior is None:
+        # About half an edge in all. The paper's q / 2 let weak evidence pass among many outcomes.
+        q = len(dataset.tensors.links)
+        prior = dataclasses.replace(prior, eta_prior=(1, q * max(q - 3, 1)))
     program, seed = prior.program(dataset.tensors.links), resolve_seed(params["random_state"])
     num_draws = _NUM_DRAWS if params["num_draws"] is None else params["num_draws"]
     sampler = MCECM(program, seed=seed, progress=params["progress"])
