@@ -18,7 +18,7 @@ from pyro.infer.autoguide import AutoDelta
 
 from torch_mixed_mssl import MCECM, MixedOutcomeModel
 from torch_mixed_mssl.metrics import support_metrics
-from torch_mixed_mssl.ops import samplers
+from torch_mixed_mssl.ops.gaussian import samplers
 from torch_mixed_mssl.simulation import simulate
 
 from . import datasets, peers

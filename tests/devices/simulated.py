@@ -151,4 +151,6 @@ def install():
         function = getattr(getattr(aten, packet), overload or "default")
         library.impl(name, lambda *a, f=function, **k: run(f, a, k), "PrivateUse1")
     library.impl("_copy_from", copy_from, "PrivateUse1")
+    _LIBRARY.append(library := torch.library.Library("_", "IMPL"))
+    library.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
     torch.Generator = Generator

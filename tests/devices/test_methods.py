@@ -5,6 +5,7 @@ CPU they run under a default device that holds no data, so that any tensor made 
 """
 
 import contextlib
+import dataclasses
 import functools
 import re
 
@@ -20,7 +21,6 @@ from tests.helpers import PENALTIES, ROOT, small_data
 from tests.test_docs import PAGES, python_blocks
 from torch_mixed_mssl import MCECM, MixedMSSL, MixedOutcomeModel
 from torch_mixed_mssl.distributions import Basis
-from torch_mixed_mssl.infer import Fit
 from torch_mixed_mssl.random_effects import Groups, Spatial
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chains disagree")
@@ -89,8 +89,6 @@ def test_the_optimizer(method, device):
 ESTIMATORS = {
     "sparse": {"cv": 2},
     "heavy tails": {"lambda0": 30, "xi0": 10, "df": 4},
-    "groups": {"lambda0": 30, "xi0": 10, "random_effects": [Groups("site")]},
-    "space": {"lambda0": 30, "xi0": 10, "random_effects": [Spatial(["age", "noise"])]},
     "ladders": {"lambda0": [10, 30], "xi0": 10},
     "posterior": {"selection": "posterior", "num_draws": 12},
     "terms": {"cv": 2, "random_effects": [Groups("ward"), Spatial("day", num_knots=5)]},
@@ -162,8 +160,9 @@ def test_an_example(name, device, tmp_path, monkeypatch):
                 result = method(
                     optimizer, *map(moved, args), **{k: moved(x) for k, x in kwargs.items()}
                 )
-                found.extend(result.values.values() if isinstance(result, Fit) else [])
-                return result
+                values = {name: value.cpu() for name, value in result.values.items()}
+                found.extend(values.values())
+                return dataclasses.replace(result, _values=values)
 
             return call
 

@@ -6,7 +6,7 @@ from scipy import integrate, optimize, stats
 from tests.helpers import PENALTIES, direct_search_gain, small_data
 from torch_mixed_mssl import MCECM, MixedOutcomeModel
 from torch_mixed_mssl.distributions import LatentGaussian
-from torch_mixed_mssl.ops import student
+from torch_mixed_mssl.ops.gaussian import student
 
 SHAPE = np.array([[1.0, 0.6], [0.6, 1.0]])
 WEAK = {"lambda0": 2e-6, "lambda1": 1e-6, "xi0": 2e-6, "xi1": 1e-6}

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from tests.helpers import random_covariance
-from torch_mixed_mssl.ops import box
+from torch_mixed_mssl.ops.gaussian import box
 
 INF = np.inf
 

@@ -7,7 +7,7 @@ from scipy import optimize
 from sklearn.covariance import graphical_lasso as reference_graphical_lasso
 
 from tests.helpers import random_covariance
-from torch_mixed_mssl.ops.glasso import factorize, graphical_lasso
+from torch_mixed_mssl.ops.penalized.glasso import factorize, graphical_lasso
 
 
 def solve(scatter, penalty, unit_variance=None, device="cpu", **options):

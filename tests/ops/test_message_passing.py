@@ -4,7 +4,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torch_mixed_mssl.ops.message_passing import estimate_sparse
+from torch_mixed_mssl.ops.penalized.message_passing import estimate_sparse
 
 
 def problem(n, p, num_effects, seed, noise=1.0):

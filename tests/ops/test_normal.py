@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from torch_mixed_mssl.ops.normal import StandardInterval, finite, log_mass, precise_moments
+from torch_mixed_mssl.ops.gaussian.normal import StandardInterval, finite, log_mass, precise_moments
 
 INF = np.inf
 INTERVALS = [

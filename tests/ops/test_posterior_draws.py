@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from torch_mixed_mssl.ops import posterior_draws as draws
+from torch_mixed_mssl.ops.gaussian import posterior_draws as draws
 
 SIZE = 20_000
 

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from sklearn.linear_model import Lasso
 
 from tests.helpers import random_covariance
-from torch_mixed_mssl.ops.lasso import Quadratic, solve_lasso
-from torch_mixed_mssl.ops.mixture import Mixture
-from torch_mixed_mssl.ops.regression import Regression, StoredGram, update_coefficients
+from torch_mixed_mssl.ops.penalized.lasso import Quadratic, solve_lasso
+from torch_mixed_mssl.ops.penalized.mixture import Mixture
+from torch_mixed_mssl.ops.penalized.regression import Regression, StoredGram, update_coefficients
 
 
 def log_prior(b, spike=30.0, slab=1.0, weight=0.05):

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from torch_mixed_mssl.ops import samplers
+from torch_mixed_mssl.ops.gaussian import samplers
 
 INF = np.inf
 PRECISION = np.array([[1.0, -0.6], [-0.6, 1.0]])

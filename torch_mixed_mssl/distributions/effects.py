@@ -8,7 +8,7 @@ from torch import Size, Tensor
 from torch.distributions import constraints
 
 from ..ops.basis import Basis
-from ..ops.normal import LOG_SQRT_2PI
+from ..ops.gaussian.normal import LOG_SQRT_2PI
 from ..ops.shapes import broadcast_shapes
 from .base import BaseDistribution
 

@@ -10,7 +10,8 @@ from torch import Size, Tensor
 from torch.distributions import Gamma
 
 from ..links import KnotLink, Link, columns
-from ..ops import box, linalg, sparse, student
+from ..ops import linalg, sparse
+from ..ops.gaussian import box, student
 from ..ops.shapes import broadcast_shapes
 from .base import BaseDistribution
 from .constraints import Outcomes

@@ -6,7 +6,7 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
-from ..ops.mixture import Mixture
+from ..ops.penalized.mixture import Mixture
 from ..ops.shapes import broadcast_shapes
 from .base import BaseDistribution, as_tensors
 

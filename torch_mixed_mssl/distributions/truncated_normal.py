@@ -7,7 +7,7 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
-from ..ops.normal import StandardInterval, finite, log_density, log_mass, precise_moments
+from ..ops.gaussian.normal import StandardInterval, finite, log_density, log_mass, precise_moments
 from ..ops.shapes import broadcast_shapes
 from .base import BaseDistribution, as_tensors
 from .constraints import Bounds

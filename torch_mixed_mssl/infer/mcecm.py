@@ -2,7 +2,6 @@
 
 import dataclasses
 import secrets
-import statistics
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -13,13 +12,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..ops.numerics import full_precision, own_stream
-from .posterior import Schedule, Summary, sample
+from .posterior import Schedule, sample
 from .problem import Shards, State, require_bytes
 from .progress import progress_bar
 from .reading import Call, Program
 from .results import ConvergenceWarning, Draws, Fit, Path, Posterior, TunedFit
 from .solving import (
-    HISTORY_FIELDS,
     Options,
     Run,
     Settings,
@@ -34,10 +32,8 @@ from .solving import (
 )
 from .tuning import Request, tune
 from .uncertainty import draw_batches
+from .verdicts import as_fits, as_posterior, warn_unless_converged
 
-# Limits of R-hat for the median outcome, and for any. At the first, chains lie further apart than
-# each is wide. Rare or separated binary outcomes come near it in short runs that predict well.
-_MAX_TYPICAL_R_HAT, _MAX_R_HAT = 1.8, 4.0
 # Default chains hold about this many values in all, which costs little more than a few would.
 _CHAIN_ELEMENTS = 2**14
 
@@ -107,7 +103,7 @@ class MCECM:
         self._agree("fit")
         program, start = self._read(Call(self.model, args, kwargs), self._init)
         solution = self._solve(program, start)
-        return self._fits(solution, program.values(solution.state))[0]
+        return as_fits(program, solution, self._options.seed)[0]
 
     @full_precision()
     def tune(
@@ -135,8 +131,8 @@ class MCECM:
             problem = tuning.applied_to(program.problem)
             xi0 = tuning.xi0[-1:] if problem.precision_prior is None else tuning.xi0
             grid = solve_grid(problem, tuning.start, tuning.lambda0, xi0, options, bar.update)
-        _warn_unless_converged(grid.last, "the fit")
-        fit = self._fits(grid.last, program.values(grid.last.state))[0]
+        warn_unless_converged(grid.last, "the fit")
+        fit = as_fits(program, grid.last, self._options.seed)[0]
         path = tuning.path(grid.coefficients.mT, grid.precisions)
         return TunedFit(**vars(fit), penalties=tuning.penalties(), joint=options.joint, path=path)
 
@@ -205,12 +201,12 @@ class MCECM:
         fits: dict[tuple[int, int], tuple[Fit, Tensor]] = {}
         with self._bar("grid points", shape[0] * shape[1]) as bar, torch.no_grad():
             for wave in explore(problem, start, lambdas, xis, self._options):
-                results = self._fits(wave.solution, program.values(wave.solution.state))
+                results = as_fits(program, wave.solution, self._options.seed)
                 fits.update(
                     zip(wave.points, zip(results, wave.log_posterior, strict=True), strict=True)
                 )
                 bar.update(len(wave.points))
-        _warn_unless_converged(wave.solution, "the last grid point")
+        warn_unless_converged(wave.solution, "the last grid point")
 
         def stack(parts: Iterable[Tensor]) -> Tensor:
             return torch.stack(list(parts)).unflatten(0, shape)
@@ -314,7 +310,7 @@ class MCECM:
         )
         with self._bar("sweeps", schedule.num_warmup + num_draws) as bar:
             summary = sample(problem, start, schedule, learn_prior, generator, bar.update)
-        return _as_posterior(program, summary, num_chains, self._options.seed)
+        return as_posterior(program, summary, num_chains, self._options.seed)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy takes its next step from the same values, with new chains."""
@@ -335,78 +331,13 @@ class MCECM:
     def _solve(self, program: Program, start: State) -> Solution:
         with self._bar("iterations") as bar:
             solution = solve(program.problem, start, self._options, on_iteration=bar.update)
-        _warn_unless_converged(solution, "the fit", stacklevel=5)
+        warn_unless_converged(solution, "the fit", stacklevel=5)
         return solution
 
     def _bar(self, unit: str, total: int | None = None) -> tqdm:
         return progress_bar("MCECM", unit, total, self._progress)
 
-    def _fits(self, solution: Solution, values: Mapping[str, Tensor]) -> list[Fit]:
-        fits = []
-        for k, converged in enumerate(solution.converged.tolist()):
-            lines = solution.history[k]
-            history = dict(zip(HISTORY_FIELDS, lines[lines[:, -1].isfinite()].mT, strict=True))
-            sites = {name: value[k] for name, value in values.items()}
-            fits.append(Fit(sites, converged, history, self._options.seed))
-        return fits
-
-
-def _as_posterior(program: Program, summary: Summary, num_chains: int, seed: int) -> Posterior:
-    """Name the parts of ``summary`` by their sites, and warn if the chains disagree."""
-    effects, precision = program.roles["coefficients"], program.roles.get("precision")
-    halves, r_hat = {effects: summary.inclusion.mT}, {effects: summary.mean_r_hat}
-    if precision is not None:
-        halves |= {} if summary.edges is None else {precision: summary.edges}
-        r_hat[precision] = summary.precision_r_hat
-    like = summary.mean.coefficients
-    probability = {name: x.mean(0).to(like) for name, x in halves.items()}
-    error = {
-        name: ((x - x.mean(0)).square().mean(0) / (len(x) - 1)).sqrt().to(like)
-        for name, x in halves.items()
-    }
-    by_outcome = torch.stack([x.double() for x in r_hat.values()]).amax(0).tolist()
-    typical, worst = statistics.median_low(by_outcome), max(by_outcome)
-    converged = typical <= _MAX_TYPICAL_R_HAT and all(x <= _MAX_R_HAT for x in by_outcome)
-    if not converged:
-        message = (
-            f"the chains disagree: R-hat is {typical:.2f} for the median outcome and {worst:.2f} "
-            f"at worst, against limits of {_MAX_TYPICAL_R_HAT} and {_MAX_R_HAT}. Raise num_draws."
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    return Posterior(
-        program.values(summary.draws),
-        summary.included.mT.clone(),
-        like.new_full((len(summary.included),), converged, dtype=torch.bool),
-        probability,
-        error,
-        {name: value[0] for name, value in program.values(summary.mean).items()},
-        r_hat,
-        num_chains,
-        seed,
-        summary.marginals,
-        summary.support,
-    )
-
 
 def _require_room_for(count: int, state: State, what: str) -> None:
     each = state.coefficients.nbytes + state.precision.nbytes
     require_bytes(2 * count * each, state.precision.device, f"{what} of {count} fits")
-
-
-def _warn_unless_converged(solution: Solution, what: str, stacklevel: int = 4) -> None:
-    if solution.saturated.any():
-        message = (
-            f"{what} has no mode: an outcome can be fitted exactly, and the prior on the "
-            "precision's diagonal is flat. Raise lambda0 or the diagonal penalty."
-        )
-    elif not solution.converged.all():
-        lines = solution.history[0]
-        lines = lines[lines[:, -1].isfinite()]
-        message = (
-            f"{what} did not converge in {len(lines)} iterations: its error is {lines[-1, 0]:.2g} "
-            f"standard errors, against a tolerance of {lines[-1, 1]:.2g}. "
-            "Raise max_iterations (max_iter in MixedMSSL)."
-        )
-    else:
-        return
-    warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..ops.normal import cdf, gauss_legendre, log_density
+from ..ops.gaussian.normal import cdf, gauss_legendre, log_density
 from ..ops.numerics import running_sum
 from .base import KnotLink, Link
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..ops.normal import cdf, gauss_legendre, log_density
+from ..ops.gaussian.normal import cdf, gauss_legendre, log_density
 from .base import KnotLink, Link, knot_basis, position_among
 
 _Map = Callable[[Tensor], Tensor]

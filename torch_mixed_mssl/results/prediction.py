@@ -12,8 +12,9 @@ from torch import Tensor
 
 from ..distributions import LatentGaussian
 from ..links import Link, Ordinal, columns
-from ..ops import box, linalg, student
-from ..ops.normal import cdf
+from ..ops import linalg
+from ..ops.gaussian import box, student
+from ..ops.gaussian.normal import cdf
 from ..ops.numerics import running_sum
 from ..random_effects import EffectPredictor, RowEffects
 from ..tables import Rows

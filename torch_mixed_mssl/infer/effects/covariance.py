@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...ops import linalg
-from ...ops.lasso import largest
+from ...ops.penalized.lasso import largest
 from ..problem import Effects
 from .system import Component, System
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ...ops import posterior_draws as draws
+from ...ops.gaussian import posterior_draws as draws
 from ..problem import Effects, SlabGroups, SlabPrior
 
 

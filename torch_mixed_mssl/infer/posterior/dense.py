@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from ...ops import posterior_draws as draws
+from ...ops.gaussian import posterior_draws as draws
 from ..problem import Design
 from .chains import Chains, Dense, Prior
 from .products import Products

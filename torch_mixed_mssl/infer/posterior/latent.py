@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ...ops import posterior_draws as draws
-from ...ops.normal import StandardInterval
+from ...ops.gaussian import posterior_draws as draws
+from ...ops.gaussian.normal import StandardInterval
 from ..problem import Problem
 from .chains import Chains, Prior
 from .products import Products

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ...ops import posterior_draws as draws
-from ...ops.normal import log_density, log_mass
+from ...ops.gaussian import posterior_draws as draws
+from ...ops.gaussian.normal import log_density, log_mass
 from ..problem import Problem
 from .chains import Chains, Prior
 

@@ -4,7 +4,7 @@ import torch
 from torch import Generator, Tensor
 
 from ...ops import linalg
-from ...ops import posterior_draws as draws
+from ...ops.gaussian import posterior_draws as draws
 from ..problem import Design, Effects, Problem, Term
 from .chains import Chains
 

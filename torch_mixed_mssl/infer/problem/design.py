@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...ops.regression import Gram, StoredGram, submatrix
+from ...ops.penalized.regression import Gram, StoredGram, submatrix
 from ...ops.shapes import BLOCK_ELEMENTS
 from .batch import select
 from .covariates import Covariates

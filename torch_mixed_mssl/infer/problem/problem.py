@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ...ops.mixture import Mixture
+from ...ops.penalized.mixture import Mixture
 from .design import Design
 from .terms import Effects, Terms
 

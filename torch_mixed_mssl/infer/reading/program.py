@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ...links import columns
-from ...ops.glasso import factorize
 from ...ops.numerics import as_tensor
+from ...ops.penalized.glasso import factorize
 from ..problem import Covariates, Design, Observations, Problem, Shards, State
 from .reader import Reading
 from .tracing import Call, refuse

@@ -14,6 +14,7 @@ from torch.distributions import Independent, transform_to
 
 from ...distributions import (
     DiagonalPrecision,
+    GaussianEffects,
     LatentGaussian,
     LatentRegression,
     SpikeSlabLaplace,
@@ -25,7 +26,7 @@ from ...ops.sparse import scalar_like
 from ..problem import require_bytes
 
 _COPIES = 20  # of a site's value, that a fit holds at once
-_SPARSE_PRIORS = (SpikeSlabLaplace, SpikeSlabPrecision, DiagonalPrecision)
+_OWN_PRIORS = (GaussianEffects, SpikeSlabLaplace, SpikeSlabPrecision, DiagonalPrecision)
 Site = Any  # one of Pyro's messages
 
 
@@ -112,7 +113,7 @@ class _Substitute(Messenger):
             if not (value.isfinite().all() and support.check(value).all()):
                 value = transform(value.new_zeros(transform.inverse_shape(shape)))
         # Priors that were built from numbers are on the CPU, wherever the data is.
-        follows_data = isinstance(base, _SPARSE_PRIORS) or not as_tensor(mask).any()
+        follows_data = isinstance(base, _OWN_PRIORS) or not as_tensor(mask).any()
         device = self.like.device if follows_data else value.device
         return value.detach().to(device, copy=True).requires_grad_()
 

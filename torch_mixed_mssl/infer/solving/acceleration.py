@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...ops.glasso import Factored, factorize
+from ...ops.penalized.glasso import Factored, factorize
 from ..effects import Strides
 from ..problem import Effects, Problem, State
 from .constants import EDGE_DAMPING, STALL

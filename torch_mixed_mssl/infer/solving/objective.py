@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from ...ops import box, linalg
-from ...ops.normal import LOG_SQRT_2PI
+from ...ops import linalg
+from ...ops.gaussian import box
+from ...ops.gaussian.normal import LOG_SQRT_2PI
 from ..effects import Cavity
 from ..problem import Problem, State
 

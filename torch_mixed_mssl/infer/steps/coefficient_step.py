@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ...ops import linalg
-from ...ops.lasso import largest
-from ...ops.mixture import Mixture
-from ...ops.regression import Regression, update_coefficients
+from ...ops.penalized.lasso import largest
+from ...ops.penalized.mixture import Mixture
+from ...ops.penalized.regression import Regression, update_coefficients
 from ..problem import Problem, State
 from .constants import MIN_NEWCOMERS, SCREENING_MARGIN
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...ops import linalg, samplers
-from ...ops.normal import StandardInterval
+from ...ops import linalg
+from ...ops.gaussian import samplers
+from ...ops.gaussian.normal import StandardInterval
 from ..problem import Chains, Problem, State
 from .constants import HARMLESS_INERTIA
 from .sampling import Sampling, sample_moments

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...ops.lasso import largest
+from ...ops.penalized.lasso import largest
 from ..effects import Cavity, Doubt, Strides, System, covariance_step, retained_information
 from ..problem import Design, Problem, State
 from .coefficient_step import CoefficientStep

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...ops import linalg
-from ...ops.lasso import largest
+from ...ops.penalized.lasso import largest
 from ..problem import Knots, Problem, State
 from .constants import MAX_KNOT_MOVE
 from .e_step import Expectations

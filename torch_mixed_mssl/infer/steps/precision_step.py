@@ -7,8 +7,8 @@ latent values are missing, it is one step with the observed curvature.
 import torch
 from torch import Tensor
 
-from ...ops.glasso import Factored, graphical_lasso, scoring_step
-from ...ops.lasso import REDUCTION, largest
+from ...ops.penalized.glasso import Factored, graphical_lasso, scoring_step
+from ...ops.penalized.lasso import REDUCTION, largest
 from ..problem import Problem
 from .constants import MAX_NEWTON_STEPS
 from .e_step import Expectations, discount

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...ops import samplers
+from ...ops.gaussian import samplers
 from ...ops.shapes import CACHE_ELEMENTS
 from ..problem import Chains
 from .constants import BURN_IN, FINAL_LOOP, MAX_BURN_IN, MAX_CORRECTION, MAX_MOVES, ROUGH_LOOP

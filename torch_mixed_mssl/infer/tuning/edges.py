@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...ops import box, linalg
+from ...ops import linalg
+from ...ops.gaussian import box
 from ..problem import Problem, State, first
 from .constants import EDGE_MARGIN, LASSO_SLAB, LEVEL_RATIO, LOWEST_LEVEL, NUM_POINTS
 from .ladder import geometric

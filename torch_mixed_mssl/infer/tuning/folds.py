@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...ops.normal import StandardInterval
-from ...ops.student import log_score
+from ...ops.gaussian.normal import StandardInterval
+from ...ops.gaussian.student import log_score
 from ..effects import Cavity
 from ..problem import Design, Problem, Shards, State
 from .constants import ENOUGH_ROWS, NUM_FOLDS

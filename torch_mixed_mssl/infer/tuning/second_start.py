@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...ops.message_passing import estimate_sparse
+from ...ops.penalized.message_passing import estimate_sparse
 from ..problem import State
 from ..steps import independent_moments
 from .constants import SECOND_START_ENTRIES, SECOND_START_RANK

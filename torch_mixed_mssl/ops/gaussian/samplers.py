@@ -15,9 +15,9 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ..numerics import running_sum
 from . import student
 from .normal import StandardInterval
-from .numerics import running_sum
 
 
 class Target(NamedTuple):

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import linalg, student
+from .. import linalg
+from ..shapes import BLOCK_ELEMENTS, broadcast_shapes
+from . import student
 from .normal import StandardInterval, finite, gauss_legendre, log_density, log_mass
-from .shapes import BLOCK_ELEMENTS, broadcast_shapes
 
 _TILTING_STEPS = 5
 _BLOCK = 16

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import linalg
+from .. import linalg
 from .lasso import REDUCTION, Quadratic, largest, solve_lasso, subgradient, violation
 
 # Largest relative change of the precision, in any direction, that a scoring step may make.

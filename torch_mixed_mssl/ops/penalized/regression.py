@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from . import linalg
+from .. import linalg
 from .lasso import REDUCTION, Quadratic, largest, solve_lasso, violation
 from .mixture import Mixture
 

@@ -1,0 +1,1 @@
+"""Normal and Student-t distributions on intervals and boxes: moments, likelihoods and draws."""
