@@ -62,8 +62,8 @@ class EffectSites:
                 correlation = values.get(names.correlation, identity)
             if not (variance > 0).all() or torch.linalg.cholesky_ex(correlation).info:
                 raise ValueError(f"the covariance of {names.effects!r} must be positive definite")
-            variances.append(variance.double())
-            correlations.append(correlation.double())
+            variances.append(variance.to(spread))
+            correlations.append(correlation.to(spread))
         joined = torch.cat(effects, -1)[None]
         variance, correlation = torch.stack(variances)[None], torch.stack(correlations)[None]
         return Effects(joined, self.terms.spread(joined), variance, correlation)
@@ -95,6 +95,9 @@ class EffectSites:
             raise refuse(correlation, f"it can be learned only with the variance of {name!r}")
         self.names.append(TermSites(name, variance, correlation))
         self._priors.append(prior)
+        rate, concentration = (
+            x if x is None else x.to(weights.device) for x in (rate, concentration)
+        )
         with torch.no_grad():
             return Term.of(basis.like(weights), weights, rate, concentration)
 
