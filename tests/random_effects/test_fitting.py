@@ -198,3 +198,26 @@ def test_an_outcome_that_is_constant_within_groups_converges():
     X, _, _ = clinics()
     model = estimator(Groups("clinic")).fit(X[["age", "clinic"]], np.arange(400) // 20 % 2)
     assert model.variance_table().clinic.item() > 0.9
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+def test_close_outcomes_settle_under_several_terms():
+    """Steps are damped here, and a damped score once drove the residual variances apart."""
+    rng, n = np.random.default_rng(1), 120
+    X = pd.DataFrame({"dose": rng.normal(size=n).round(2), "age": rng.normal(50, 10, n).round(1)})
+    X["ward"], X["day"] = rng.choice(8, n), rng.integers(0, 10, n).astype(float)
+    X["family"] = rng.choice(list("abcd"), n)
+    level = X.dose + rng.normal(size=8)[X.ward] + rng.normal(size=n)
+    sick, other = level + rng.normal(size=n) / 2 > 0, (level + rng.normal(size=n)) / 2
+    kinship = pd.DataFrame(np.kron(np.eye(2), [[1, 0.5], [0.5, 1]]), list("abcd"), list("abcd"))
+    terms = [
+        Groups("ward", slopes=["age"]),
+        Spatial("day", num_knots=6),
+        Related("family", kinship),
+    ]
+    model = MixedMSSL(random_effects=terms, random_state=0, progress=False)
+    model.fit(
+        X, pd.DataFrame({"level": level, "sick": sick, "other": other}), rng.uniform(0.5, 1.5, n)
+    )
+    variances = np.diag(np.linalg.inv(model.precision_))
+    np.testing.assert_allclose(variances[[0, 2]], [1, 0.5], rtol=0.35)

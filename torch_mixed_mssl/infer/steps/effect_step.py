@@ -94,6 +94,7 @@ def integrate(
     score = widened.score / cavity.stretch
     score += rows.times(cavity.times(score).add_(apart.effects.fitted).sub_(effects.fitted))
 
+    undamped = score
     if effects.score is not None and effects.information is not None and (restraint > 1).any():
         # Rows of one level that all say the same would otherwise each make up for all the others.
         share = restraint.reciprocal()
@@ -106,7 +107,8 @@ def integrate(
     doubt, covariance = Doubt.of(system, cavity.kept), cavity.residual
     is_latent, residual, lost = len(problem.observations.latent) > 0, settled.score, 0 * covariance
     if problem.diagonal_rate is not None:  # only the precision's step reads these
-        residual = torch.bmm(covariance.to(score), residual)
+        # A score that lags the precision would feed each change of it back as a residual.
+        residual = torch.bmm(covariance.to(score), residual + (undamped - score))
         lost = doubt.absorbed(system) / design.total  # exact if every latent value is seen
         if is_latent:
             marginal = (
