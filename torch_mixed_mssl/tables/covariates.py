@@ -102,18 +102,23 @@ class CovariateSchema:
         values = self._numbers(table)
         gaps, infinite = nonfinite_columns(values)
 
-        def where(columns: list[int], test: Callable[[Tensor], Tensor]) -> str:
-            first = dense_columns(values, columns[:1])[:, 0].cpu()
-            names = listing([self.names[j] for j in columns])
-            return f"in columns {names}; in the first, {in_rows(table.labels, test(first))}"
+        def named(columns: list[int]) -> str:
+            return f"columns {listing([self.names[j] for j in columns])}"
+
+        def first(columns: list[int], test: Callable[[Tensor], Tensor]) -> str:
+            rows = in_rows(table.labels, test(dense_columns(values, columns[:1])[:, 0].cpu()))
+            return f"Column {self.names[columns[0]]!r} has that {rows}."
 
         if infinite:
-            raise ValueError(f"X has infinite values (inf) {where(infinite, torch.isinf)}")
+            raise ValueError(
+                f"X has infinite values (inf) in {named(infinite)}. {first(infinite, torch.isinf)}"
+            )
         if gaps:
             if self.fill is None:
                 raise ValueError(
-                    f"X has missing values (NaN) {where(gaps, torch.isnan)}. Pass impute=True to "
-                    "MixedMSSL to fill them with each column's median or commonest label."
+                    f"X has missing values (NaN) in {named(gaps)}. Pass impute=True to MixedMSSL "
+                    "to fill them with each column's median or commonest label. "
+                    + first(gaps, torch.isnan)
                 )
             values = _filled(values, self.fill)
         if all(labels is None for labels in self.labels):
