@@ -111,3 +111,15 @@ def test_a_failed_save_leaves_the_old_file(fitted, saved, monkeypatch):
         fitted.save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("name", ["terms", "posterior"])
+def test_format_version_2_still_opens(name):
+    """The expected values were written down when the files were made. Never regenerate them."""
+    expected = json.loads((ROOT / "tests/data/format_2.json").read_text())
+    model = MixedMSSL.load(ROOT / f"tests/data/format_2_{name}.npz")
+    X, Y, expected = pd.DataFrame(expected["X"]), pd.DataFrame(expected["Y"]), expected[name]
+    np.testing.assert_allclose(model.predict(X), expected["predict"], rtol=1e-6)
+    np.testing.assert_allclose(model.log_likelihood(X, Y), expected["log_likelihood"], atol=0.01)
+    np.testing.assert_allclose(model.effects_table(True).iloc[:, 4], expected["probability"])
+    assert sorted(model.random_effects_) == expected["terms"]
