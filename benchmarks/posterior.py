@@ -1,4 +1,4 @@
-"""The figures of docs/posterior.md: ``python -m benchmarks.posterior --data ../shared``."""
+"""The figures of docs/posterior.md: ``python -m benchmarks.posterior --data DATA``."""
 
 import argparse
 import dataclasses
@@ -22,7 +22,7 @@ from torch_mixed_mssl.simulation import SimulatedData
 
 from . import datasets, peers
 from . import exact_posterior as exact
-from .common import DESIGNS, FIRST_SEED, estimator, mean_score, print_table, run_parts, timed
+from .common import DESIGNS, FIRST_SEED, estimator, print_table, run_parts, timed
 
 KINDS = ["continuous", "continuous", "binary", "binary"]
 WEAK = {"AR(0.5)": 0.5, "AR(0.9)": 0.9, "genotypes": None}
@@ -196,38 +196,17 @@ def diagonal(seed: int) -> SimulatedData:
     return dataclasses.replace(data, Y=Y, Omega=np.eye(10))
 
 
-def prediction(options: argparse.Namespace) -> None:
-    rows = []
-    for name, load in datasets.PREDICTIVE.items():
-        scores, converged = [], 0
-        for X, Y, X_test, Y_test in datasets.folds(*load(options.data)):
-            model, theirs = fit(X, Y), peers.separate_glmnet(X, Y, X_test)[0]
-            scores.append([mean_score(Y_test, guess) for guess in (model.predict(X_test), theirs)])
-            converged += model.converged_
-        ours, peer = np.mean(scores, 0)
-        row = {"posterior": ours, "cv.glmnet": peer, "difference": f"{ours - peer:+.4f}"}
-        rows.append({"data": name, **row, "converged": converged})
-    print_table("Mean of AUC or R2 over outcomes and five folds", rows)
-
-
 def timing(options: argparse.Namespace) -> None:
-    def row(name: str, peer: str, X: np.ndarray, Y: np.ndarray, seconds: float) -> dict[str, Any]:
-        ours = timed(lambda: fit(X, Y))[1]
-        return {"data": name, "peer": peer, "ours": ours, "theirs": seconds}
-
     fit(*next(weak_data("AR(0.5)", None, 1))[:2])  # so that no row pays for loading code
     rows = [
-        row(name, "susieR", X, Y, susie(X, Y)[1])
+        {"design": name, "ours": timed(functools.partial(fit, X, Y))[1], "susieR": susie(X, Y)[1]}
         for name in WEAK
         for X, Y, _ in weak_data(name, options.data, 3)
     ]
-    for name, load in datasets.PREDICTIVE.items():
-        X, Y, X_test, _ = next(datasets.folds(*load(options.data)))
-        rows.append(row(name, "cv.glmnet", X, Y, peers.separate_glmnet(X, Y, X_test)[1]))
-    table = pd.DataFrame(rows).groupby(["data", "peer"], sort=False, as_index=False).mean()
-    print_table("Seconds for one fit", table.assign(ratio=table.ours / table.theirs), digits=2)
+    table = pd.DataFrame(rows).groupby("design", sort=False, as_index=False).mean()
+    print_table("Seconds for one fit", table.assign(ratio=table.ours / table.susieR), digits=2)
 
 
 if __name__ == "__main__":
-    parts = (enumerated, weak, twins, designs, prediction, timing)
+    parts = (enumerated, weak, twins, designs, timing)
     run_parts(__doc__, {part.__name__: part for part in parts})

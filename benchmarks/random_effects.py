@@ -141,8 +141,8 @@ def sites(options: argparse.Namespace) -> None:
 
 def scale(options: argparse.Namespace) -> None:
     """Each fit in a process of its own, whose peak memory is then the fit's."""
-    cases = [("Groups", n) for n in (25_000, 50_000, 100_000)]
-    cases += [("Spatial", n) for n in (12_500, 25_000, 50_000)]
+    cases = [("Groups", n) for n in (10_000, 100_000)]
+    cases += [("Spatial", n) for n in (5_000, 50_000)]
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         rows = [pool.submit(_large_fit, *case, options.threads).result() for case in cases]

@@ -44,7 +44,8 @@ def _some_outcomes(data: Tensors) -> Tensors:
     if len(data.links) <= _NUM_OUTCOMES:
         return data
     seen = data.Y.isfinite()
-    varied = (seen & data.Y.ne(data.Y.nanmedian(0).values)).sum(0)
+    middle = data.Y.sort(0).values.gather(0, seen.sum(0, keepdim=True) // 2)  # NaN sorts last
+    varied = (seen & data.Y.ne(middle)).sum(0)
     usable = (varied >= varied.topk(_NUM_OUTCOMES).values[-1] / 2).nonzero()[:, 0].tolist()
     chosen = [usable[i * len(usable) // _NUM_OUTCOMES] for i in range(_NUM_OUTCOMES)]
     offset = None if data.offset is None else data.offset[:, chosen]
