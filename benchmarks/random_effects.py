@@ -99,9 +99,7 @@ def fungi(options: argparse.Namespace) -> None:
         held = np.arange(len(X)) % 5 == 0
         result = _run_r("Hmsc", "hmsc", X=X.assign(group=X.index, held=held * 1), Y=Y * 1)
         auc = mean_auc(Y.to_numpy(float)[held], result.to_numpy()[:, :-1])
-        rows.append(
-            {"model": "Hmsc, 1,000 iterations", "AUC, fold 0": auc, "seconds": result.seconds[0]}
-        )
+        rows.append({"model": "Hmsc, 1,000 iterations", "AUC": auc, "seconds": result.seconds[0]})
     print_table("Fungi, 50 species", rows)
 
 
@@ -176,23 +174,14 @@ def _large_fit(kind: str, n: int, threads: int) -> dict[str, object]:
 def _held_out(
     X: pd.DataFrame, Y: pd.DataFrame, columns: list[str], term: Groups | Spatial
 ) -> list[dict[str, object]]:
-    """Row i is in fold i mod 5. Seconds are those of fold 0."""
-    rows, truth = [], Y.to_numpy(float)
+    """Every fifth row is held out."""
+    rows, truth, held = [], Y.to_numpy(float), np.arange(len(X)) % 5 == 0
     for terms, table in ((None, X.drop(columns=columns)), ([term], X)):
-        scores, times = [], []
-        for held in np.arange(5)[:, None] == np.arange(len(X)) % 5:
-            model = estimator("binary", selection="predictive", random_effects=terms)
-            times.append(timed(partial(model.fit, table[~held], truth[~held]))[1])
-            scores.append(mean_auc(truth[held], model.predict(table[held])))
+        model = estimator("binary", selection="predictive", random_effects=terms)
+        seconds = timed(partial(model.fit, table[~held], truth[~held]))[1]
+        auc = mean_auc(truth[held], model.predict(table[held]))
         name = "no term" if terms is None else type(term).__name__
-        rows.append(
-            {
-                "model": name,
-                "AUC, fold 0": scores[0],
-                "AUC, 5 folds": np.mean(scores),
-                "seconds": times[0],
-            }
-        )
+        rows.append({"model": name, "AUC": auc, "seconds": seconds})
     return rows
 
 
