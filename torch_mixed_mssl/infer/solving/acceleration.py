@@ -13,7 +13,7 @@ from torch import Tensor
 from ...ops.penalized.glasso import Factored, factorize
 from ..effects import Strides
 from ..problem import Effects, Problem, State
-from .constants import EDGE_DAMPING, STALL
+from .constants import EDGE_DAMPING, STALL, STEADY
 
 
 class Watch(NamedTuple):
@@ -116,8 +116,7 @@ def extrapolate(problem: Problem, run: Run, momentum: bool) -> tuple[State, Fact
         factored = factorize(state.precision)
     else:
         precision = torch.lerp(state.precision, previous.precision, weights[:, -1:].double())
-        # A diagonal that halves in one move is no trend to follow.
-        safe = torch.linalg.cholesky_ex(precision - state.precision / 2).info == 0
+        safe = torch.linalg.cholesky_ex(precision - state.precision * STEADY).info == 0
         precision = torch.where(safe[:, None, None], precision, state.precision)
         factored = factorize(precision, problem.observations.unit_variance)
     gaps, knots = state.gaps, problem.observations.knots
