@@ -13,7 +13,7 @@ from torch import Tensor
 from ...ops.penalized.glasso import Factored, factorize
 from ..effects import Strides
 from ..problem import Effects, Problem, State
-from .constants import EDGE_DAMPING, STALL, STEADY
+from .constants import EDGE_DAMPING, STALL, WATCHED_DIRECTIONS
 
 
 class Watch(NamedTuple):
@@ -116,7 +116,9 @@ def extrapolate(problem: Problem, run: Run, momentum: bool) -> tuple[State, Fact
         factored = factorize(state.precision)
     else:
         precision = torch.lerp(state.precision, previous.precision, weights[:, -1:].double())
-        safe = torch.linalg.cholesky_ex(precision - state.precision * STEADY).info == 0
+        # A precision that halves in one move, in any direction, is no trend to follow.
+        kept = max(0.5, 1 - WATCHED_DIRECTIONS / precision.shape[-1])
+        safe = torch.linalg.cholesky_ex(precision - state.precision * kept).info == 0
         precision = torch.where(safe[:, None, None], precision, state.precision)
         factored = factorize(precision, problem.observations.unit_variance)
     gaps, knots = state.gaps, problem.observations.knots

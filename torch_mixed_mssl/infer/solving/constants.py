@@ -15,9 +15,9 @@ MAX_JUMPS = 4
 STALL = 12
 # The least damping of the precision's step, whose observed curvature is only an approximation.
 EDGE_DAMPING = 0.1
-# Momentum leaves at least this share of the precision in every direction. A factor that hundreds
-# of outcomes share is one direction among many, in which an overshoot would go unnoticed.
-STEADY = 0.9
+# Restarts look at the whole precision, where a factor that all outcomes share is one direction of
+# q. Its overshoot goes unnoticed among many, so momentum takes at most this many q-ths of any one.
+WATCHED_DIRECTIONS = 20
 # Effects per row beyond which a small residual variance is the start of a collapse.
 CROWDED = 0.6
 # On a grid, fewer effects than this cost no more than the overhead of an iteration.
