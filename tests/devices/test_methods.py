@@ -166,15 +166,20 @@ def test_an_example(name, device, tmp_path, monkeypatch):
 
             return call
 
+        originals = {method: getattr(MCECM, method) for method in ("fit", "tune")}
+
         @functools.wraps(fit)
         def fit_on_device(model, *args, **kwargs):
             seed = 0 if model.random_state is None else model.random_state
-            return fit(model.set_params(device=device, random_state=seed), *args, **kwargs)
+            with monkeypatch.context() as patch:  # the estimator's values stay on the device
+                for method, original in originals.items():
+                    patch.setattr(MCECM, method, original)
+                return fit(model.set_params(device=device, random_state=seed), *args, **kwargs)
 
         with monkeypatch.context() as patch:
             patch.setattr(MixedMSSL, "fit", fit_on_device)
-            for method in ("fit", "tune"):
-                patch.setattr(MCECM, method, on_device(getattr(MCECM, method)))
+            for method, original in originals.items():
+                patch.setattr(MCECM, method, on_device(original))
             torch.manual_seed(0)
             exec(compile(EXAMPLES[name], name, "exec"), names := {"__name__": "example"})
         return [*found, *(x.coef_ for x in names.values() if isinstance(x, MixedMSSL))]
