@@ -48,7 +48,7 @@ def search_edges(
         low = max(1.0, NormalDist().inv_cdf(max(1 - 1.5 / q, 0.5)))
         levels, size = geometric(low, high, LEVEL_RATIO), 1
     problem, state = first(problem._replace(hold_mean=True), size), first(state, size)
-    spread = (problem.design.total * share[:size] * share[:size].mT).sqrt()
+    spread = _score_spread(problem, state, share[:size])
     prior = problem.precision_prior
     assert prior is not None
     pattern, rates, precisions, scores = Pattern.of_edges(prior), [], [], []
@@ -67,6 +67,18 @@ def search_edges(
     criterion = spread.new_tensor(scores[::-1]) - scores[0]
     stacked = torch.stack(rates[::-1]), torch.stack(precisions[::-1])
     return Edges(*stacked, criterion, len(scores) - 1 - selected, *best)
+
+
+def _score_spread(problem: Problem, state: State, share: Tensor) -> Tensor:
+    """The standard deviation ``(K, q, q)`` of the score of an absent edge.
+
+    Neighbours tell of an outcome too: an edge of ``z`` standard errors adds ``z^2 / (n share)`` to
+    its share. So the largest edge that noise gives it sets a floor. Without one, edges would be
+    nearly free for an outcome that is hardly ever seen, and it would pose as a factor of the rest.
+    """
+    total, variance = problem.design.total, 1 / state.precision.diagonal(0, 1, 2)[..., None]
+    share = share.maximum(variance * (2 * math.log(share.shape[1]) / total).sqrt())
+    return (total * share * share.mT).sqrt()
 
 
 def _held_out_log_likelihood(search: Search, state: State) -> float:
