@@ -225,3 +225,15 @@ def test_a_bad_parameter_is_named(options):
     data = small_data(n=30)
     with pytest.raises(ValueError, match=next(iter(options))):
         MixedMSSL(**options).fit(data.X, data.Y)
+
+
+@pytest.mark.parametrize("selection", ["sparse", "predictive"])
+@pytest.mark.filterwarnings("ignore:outcomes .* vary in fewer")
+def test_outcomes_that_are_hardly_ever_seen_do_not_pose_as_a_shared_factor(selection):
+    rng, n = default_rng(0), 250
+    latent = 0.6 * rng.normal(size=(n, 1)) + 0.8 * rng.normal(size=(n, 24))
+    rare = np.eye(n, 3)  # one record each, which owes nothing to the factor
+    fit = MixedMSSL(selection=selection, random_state=0)
+    fit.fit(rng.normal(size=(n, 2)), np.c_[latent > 0.5, rare])
+    assert abs(fit.covariance_[24:, :24]).max() < 0.3
+    assert fit.covariance_[:24, :24][np.triu_indices(24, 1)].mean() > 0.05

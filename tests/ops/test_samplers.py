@@ -90,10 +90,16 @@ def test_runs_without_edges_give_the_draws_of_a_sweep_one_by_one(seed, longest):
         torch.tensor(rng.normal(size=(1, 8, 5))),
     )
     target = samplers.Target(precision, lower, lower + INF, [True] * 8)
-    runs = samplers.split_runs(samplers.last_neighbours(precision).tolist(), longest)
-    assert max(runs) <= longest
+    runs = samplers.plan_sweep(edges + edges.T != 0, longest)
+    assert max(run.own.stop - run.own.start for run in runs) <= longest
     together, in_turn = (
         samplers.gibbs(lower[:, :, None].repeat(1, 1, 4, 1), x, torch.Generator().manual_seed(0))
         for x in (target._replace(runs=runs), target)
     )
     torch.testing.assert_close(together, in_turn)
+
+
+def test_cross_products_of_many_coordinates_pair_each_score_with_what_it_saw():
+    score, after, before = torch.randn(3, 2, 171, 6, generator=torch.Generator().manual_seed(0))
+    expected = (score @ after.mT).tril(-1) + (score @ before.mT).triu(1)
+    torch.testing.assert_close(samplers._cross_products(score, after, before), expected)

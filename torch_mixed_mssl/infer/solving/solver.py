@@ -40,6 +40,7 @@ class Options:
     tolerance: float = 0.005
     max_iterations: int = 1000
     joint: bool = True
+    searching: bool = False  # whether the fit only serves to compare penalties
 
     def __post_init__(self) -> None:
         if self.sampler not in SAMPLERS:
@@ -59,7 +60,8 @@ class Options:
         most = self.num_draws or sampler.num_draws
         least = min(most, max(most // 4, ROUGH_DRAWS))
         num_draws = least if rough else most
-        size = len(problem.observations.latent) * problem.design.covariates.num_rows
+        num_latent = len(problem.observations.latent)
+        size = num_latent * problem.design.covariates.num_rows
         thrifty = self.num_draws is None and sampler.replays and size * most > CHEAP_DRAWS
         if thrifty and noise is not None:
             wanted = least * (float(noise.nan_to_num().max()) / NOISE_GOAL) ** 2
@@ -69,9 +71,11 @@ class Options:
         seed = own_stream(self.seed + problem.design.covariates.shards.rank)
         generator = torch.Generator(problem.design.weights.device).manual_seed(seed)
         source = (lambda: generator.manual_seed(seed)) if sampler.replays else (lambda: generator)
-        allowance = THRIFTY_ALLOWANCE if thrifty else NOISE_ALLOWANCE
+        # The error is the largest over all pairs, and so is the noise that it is held against.
+        largest = math.sqrt(max(2 * math.log(max(math.comb(num_latent, 2), 1)), 1))
+        allowance = THRIFTY_ALLOWANCE * largest if thrifty else NOISE_ALLOWANCE
         return Settings(
-            Sampling(sampler.kernel, num_chains, num_moves, source, rough),
+            Sampling(sampler.kernel, num_chains, num_moves, source, rough, self.searching),
             tolerance=max(self.tolerance, ROUGH_TOLERANCE * rough),
             noise_allowance=allowance if sampler.replays else MAX_NOISE_ALLOWANCE,
             least_noise=min(NOISE_GOAL, 8 * self.tolerance) * thrifty,

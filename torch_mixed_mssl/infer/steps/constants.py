@@ -4,7 +4,8 @@
 BURN_IN, MAX_BURN_IN = 3, 60  # memories, and sweeps in all
 # Memories in the loop of all draws. Antithetic draws lie half a loop apart, and unless the chain
 # has forgotten the one by the other, they cancel and bias the spread of the latent values.
-ROUGH_LOOP, FINAL_LOOP = 2, 6
+# Only a search can bear that. After a biased first pass, the final one would have far to go.
+SEARCH_LOOP, LOOP = 2, 6
 MAX_MOVES = 16  # sweeps in one E step
 HARMLESS_INERTIA = 2.5  # for each sweep; up to here, chains keep up with an undamped step
 MAX_CORRECTION = 2.0  # standard deviations by which a mean may differ from that of the draws

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...ops.gaussian import samplers
 from ...ops.shapes import CACHE_ELEMENTS
 from ..problem import Chains
-from .constants import BURN_IN, FINAL_LOOP, MAX_BURN_IN, MAX_CORRECTION, MAX_MOVES, ROUGH_LOOP
+from .constants import BURN_IN, LOOP, MAX_BURN_IN, MAX_CORRECTION, MAX_MOVES, SEARCH_LOOP
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Sampling(NamedTuple):
     num_moves: int
     generator: Callable[[], torch.Generator]
     rough: bool  # whether float32 will do for closed forms too
+    searching: bool = False  # whether a short loop will do, with its bias
     memory: Tensor | None = None  # the most that the chains have had, so that draws only grow
 
 
@@ -68,12 +70,12 @@ def sample_moments(
     inertia = covariance.diagonal(0, 1, 2)[..., None]
     memory = inertia.amax(1, keepdim=True)
     slowest = memory.max() if sampling.memory is None else memory.maximum(sampling.memory).max()
-    coupled = samplers.last_neighbours(target.precision)
-    *neighbours, sweeps = torch.cat([coupled, slowest.nan_to_num()[None]]).tolist()
+    size, coupled = centre.shape[1], target.precision.any(0).fill_diagonal_(False)
+    *edges, sweeps = torch.cat([coupled.flatten(), slowest.nan_to_num()[None]]).tolist()
     width = len(centre) * sampling.num_chains * centre.shape[-1]
-    longest = max(CACHE_ELEMENTS // width, 1) if centre.is_cpu else len(neighbours)
+    longest = max(CACHE_ELEMENTS // width, 1) if centre.is_cpu else None
+    runs = samplers.plan_sweep(np.array(edges, bool).reshape(size, size), longest)
     precision, lower, upper = (part.float() for part in target[:3])
-    runs = samplers.split_runs(neighbours, longest)
     target, weights = (
         samplers.Target(precision, lower, upper, target.one_sided, runs),
         weights.float(),
@@ -86,7 +88,7 @@ def sample_moments(
             draws = samplers.gibbs(draws, target, sampling.generator()).chains
     else:
         draws = _resume(chains, centre, unit, sampling.num_chains)
-    loop = sweeps * (ROUGH_LOOP if sampling.rough else FINAL_LOOP)
+    loop = sweeps * (SEARCH_LOOP if sampling.searching else LOOP)
     num_moves = max(sampling.num_moves, math.ceil(min(loop / sampling.num_chains, MAX_MOVES)))
     moments, draws = samplers.estimate_moments(
         sampling.kernel, draws, target, weights[:, 0], num_moves, sampling.generator(), tails

@@ -124,7 +124,9 @@ def _prepare(
         ),
         repeat(start, len(folds.weights)),
         folds,
-        Options(options.seed, "gibbs", SEARCH_DRAWS, SEARCH_TOLERANCE, SEARCH_ITERATIONS),
+        Options(
+            options.seed, "gibbs", SEARCH_DRAWS, SEARCH_TOLERANCE, SEARCH_ITERATIONS, searching=True
+        ),
         on_iteration,
         Pattern.of_coefficients(problem),
         request.lambda1 or 1.0,

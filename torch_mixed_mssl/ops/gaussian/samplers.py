@@ -8,16 +8,27 @@ mean given the other coordinates is known in closed form and vanishes where the 
 bind. The Monte Carlo error is then proportional to what was observed, not to what is missing.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..numerics import running_sum
 from . import student
 from .normal import StandardInterval
+
+_LEAST_BLOCK = 40  # smaller products lose more in efficiency than they save in work
+
+
+class Run(NamedTuple):
+    """Consecutive coordinates that share no edge, and so can be updated at once."""
+
+    own: slice
+    neighbours: Tensor | None = None  # all the coordinates that they are coupled with, if few
 
 
 class Target(NamedTuple):
@@ -27,7 +38,7 @@ class Target(NamedTuple):
     lower: Tensor  # (K, m, n); for Gibbs also (K, m, chains, n)
     upper: Tensor
     one_sided: Sequence[bool]  # per coordinate: no row has two finite bounds
-    runs: Sequence[int] = ()  # from :func:`split_runs`; by default, a coordinate at a time
+    runs: Sequence[Run] = ()  # from :func:`plan_sweep`; by default, a coordinate at a time
 
 
 class Tails(NamedTuple):
@@ -84,8 +95,7 @@ def estimate_moments(
         move = kernel(chains, scaled, generator)
         chains = move.chains
         weighted = (move.score * weights[:, None, None]).flatten(2)
-        cross = (weighted @ chains.flatten(2).mT).tril(-1)
-        cross += (weighted @ move.before.flatten(2).mT).triu(1)
+        cross = _cross_products(weighted, chains.flatten(2), move.before.flatten(2))
         terms = [move.score, move.variance, move.product, cross]
         if root is not None:
             chains, terms = chains / root, [move.score * root, *terms[1:], root.square().sum(2)]
@@ -102,6 +112,19 @@ def estimate_moments(
     noise = (error * weights[:, None]).sum(-1)
     moments = mean[:, :, 0], variance / num_draws, product, cross, noise
     return ScoreMoments(*moments, weight[0] / num_draws if weight else None), chains
+
+
+def _cross_products(score: Tensor, after: Tensor, before: Tensor) -> Tensor:
+    """Each score ``(K, m, draws)`` times the other coordinates as it saw them: ``(K, m, m)``.
+
+    It saw the earlier ones ``after`` their move, and the later ones ``before``.
+    """
+    half = score.shape[1] // 2
+    if half < _LEAST_BLOCK:
+        return (score @ after.mT).tril(-1) + (score @ before.mT).triu(1)
+    head, tail = ([x[:, part] for x in (score, after, before)] for part in np.s_[:half, half:])
+    top = torch.cat([_cross_products(*head), head[0] @ tail[2].mT], 2)
+    return torch.cat([top, torch.cat([tail[0] @ head[1].mT, _cross_products(*tail)], 2)], 1)
 
 
 def _draw_weights(
@@ -125,44 +148,44 @@ def gibbs(chains: Tensor, target: Target, generator: torch.Generator) -> Transit
     and their averages become a smooth, deterministic function of the target.
     """
     batch, size, num_chains, num_rows = chains.shape
-    runs = list(target.runs or [1] * size)
     uniforms = _rand(chains, generator, size, num_chains // 2, num_rows)
-    before = chains.roll(1, 2)
-    chains = before.clone()
-    flat, moments, start = chains.flatten(2), [], 0
-    parts = (
-        _coupling(target.precision),
-        *(x if x.dim() == 4 else x[:, :, None] for x in (target.lower, target.upper)),
-        chains,
-    )
-    for uniform, rows, lower, upper, moving in zip(
-        uniforms.split(runs), *(part.split(runs, 1) for part in parts), strict=True
-    ):
-        one_sided, start = all(target.one_sided[start : start + len(uniform)]), start + len(uniform)
-        centre = torch.bmm(rows, flat).view(batch, -1, num_chains, num_rows)
-        interval = StandardInterval(lower - centre, upper - centre, one_sided, coarse=True)
-        torch.add(centre, interval.quantile(torch.cat([uniform, 1 - uniform], 1)), out=moving)
-        moments.append(_score_moments(interval, centre))
-    return Transition(chains, before, *(torch.cat(part, 1) for part in zip(*moments, strict=True)))
+    before, coupling = chains.roll(1, 2), _coupling(target.precision)
+    chains, score = before.clone(), torch.empty_like(before)
+    variance, product = chains.new_empty(2, batch, size, num_rows)
+    flat = chains.flatten(2)
+    lower, upper = (x if x.dim() == 4 else x[:, :, None] for x in (target.lower, target.upper))
+    for own, neighbours in target.runs or [Run(slice(k, k + 1)) for k in range(size)]:
+        rows, others, uniform = coupling[:, own], flat, uniforms[own]
+        if neighbours is not None:
+            rows, others = rows.index_select(2, neighbours), flat.index_select(1, neighbours)
+        centre = torch.bmm(rows, others).view(batch, -1, num_chains, num_rows)
+        interval = StandardInterval(
+            lower[:, own] - centre, upper[:, own] - centre, all(target.one_sided[own]), coarse=True
+        )
+        torch.add(
+            centre, interval.quantile(torch.cat([uniform, 1 - uniform], 1)), out=chains[:, own]
+        )
+        score[:, own], variance[:, own], product[:, own] = _score_moments(interval, centre)
+    return Transition(chains, before, score, variance, product)
 
 
-def last_neighbours(precision: Tensor) -> Tensor:
-    """For each coordinate ``(m,)``, the last earlier one that it is coupled with, or else -1."""
-    places = torch.arange(1, precision.shape[-1] + 1, device=precision.device)
-    return (precision.any(0).tril(-1) * places).amax(-1) - 1
-
-
-def split_runs(neighbours: Sequence[int], longest: int) -> list[int]:
-    """Lengths of runs of coordinates that share no edge, from their :func:`last_neighbours`.
+def plan_sweep(coupled: np.ndarray, longest: int | None = None) -> list[Run]:
+    """Divide the coordinates into runs, from the ``(m, m)`` mask of the edges between them.
 
     Updating a run at once gives the very draws that updating its coordinates in turn would.
+    ``longest`` plans for a CPU's cache: runs are at most that long, and read only their neighbours.
     """
-    runs, start = [], 0
-    for k, neighbour in enumerate(neighbours):
-        if neighbour >= start or k - start == longest:
-            runs.append(k - start)
-            start = k
-    return [*runs, len(neighbours) - start]
+    starts = [0]
+    for k, row in enumerate(coupled):
+        if row[starts[-1] : k].any() or k - starts[-1] == longest:
+            starts.append(k)
+    runs = []
+    for start, stop in itertools.pairwise([*starts, len(coupled)]):
+        neighbours = np.flatnonzero(coupled[start:stop].any(0))
+        # Copying a coordinate costs a few times as much as multiplying it by 0.
+        is_few = longest is not None and 3 * len(neighbours) < len(coupled)
+        runs.append(Run(slice(start, stop), torch.from_numpy(neighbours) if is_few else None))
+    return runs
 
 
 def liness(chains: Tensor, target: Target, generator: torch.Generator) -> Transition:
