@@ -10,9 +10,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from ..distributions import LatentGaussian
 from ..links import Link, Ordinal, columns
-from ..ops import linalg
 from ..ops.gaussian import box, student
 from ..ops.gaussian.normal import cdf
 from ..ops.numerics import running_sum
@@ -24,6 +22,7 @@ _CHUNK_ELEMENTS = 2**21
 _NUM_POINTS = 1024
 # Conditional prediction keeps this many normals for each row and outcome.
 _NUM_COMPONENTS = 128
+_NUM_CELLS = 256  # pooling values in these loses less of their variance than the components do
 
 # Maps an outcome's index, its link, and a latent loc and scale (..., n) to (..., n, d).
 Statistic = Callable[[int, Link, Tensor, Tensor], Tensor]
@@ -147,16 +146,14 @@ class Predictor:
 
     def log_likelihood(self, rows: Rows) -> np.ndarray:
         """``(n,)``."""
-        parts = [
-            LatentGaussian(
-                c.loc,
-                linalg.invert(self.covariances(c)),
-                c.links,
-                df=self.df,
-                num_points=_NUM_POINTS,
-            ).log_prob(self._outcomes(c, "y"))
-            for c in self.chunks(rows, 16)
-        ]
+        parts = []
+        for chunk in self.chunks(rows, 16):
+            Y, covariance = self._outcomes(chunk, "y"), self.covariances(chunk)
+            lower, upper = columns.intervals(chunk.links, Y)
+            latent = box.log_likelihood(
+                lower, upper, chunk.loc, covariance, _NUM_POINTS, self.df, fast=True
+            )
+            parts.append(latent + columns.log_jacobians(chunk.links, Y, lower == upper).sum(-1))
         return torch.cat(parts).cpu().numpy()
 
     def marginal_masses(self, rows: Rows) -> Tensor:
@@ -215,9 +212,11 @@ class Predictor:
         loc, covariance = loc.repeat(1, _NUM_COMPONENTS, 1), self.covariances(chunk)
         for part in box.condition(lower, upper, chunk.loc, covariance, _NUM_POINTS, self.df):
             at, spread = (part.columns, slice(None), part.rows[:, None]), part.scale[..., None]
-            loc[at] = _equal_weight_means(part.loc, part.weights)
+            loc[at] = _equal_weight_means(*_in_cells(part.loc, part.weights))
             if self.df is not None:
-                stretch = _equal_weight_means(part.stretch.expand(len(spread), 1, -1), part.weights)
+                stretch, order = part.stretch.sort()
+                weights = part.weights[:, None, order]
+                stretch = _equal_weight_means(stretch.expand_as(weights), weights)
                 # Both come sorted. A stride of about the golden section makes them independent.
                 spread = spread * stretch.repeat(1, 1, 79)[..., ::79]
             scale[at] = spread
@@ -242,10 +241,23 @@ def tails(level: float) -> tuple[float, float]:
     return (1 - level) / 2, (1 + level) / 2
 
 
+def _in_cells(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Pool ``(r, m, points)`` values on a fine grid, which orders them faster than a sort.
+
+    Returns each cell's mean and weight, from the weights ``(r, points)``.
+    """
+    low, high = values.aminmax(dim=-1, keepdim=True)
+    cells = ((values - low) * ((_NUM_CELLS - 1) / (high - low))).nan_to_num_(0.0, 0.0).long()
+    weights, empty = (
+        weights[:, None].expand_as(values),
+        values.new_zeros(*low.shape[:2], _NUM_CELLS),
+    )
+    mass, moment = (empty.scatter_add(-1, cells, x) for x in (weights, weights * values))
+    return (moment / mass).where(mass > 0, low), mass
+
+
 def _equal_weight_means(values: Tensor, weights: Tensor) -> Tensor:
-    """Reduce weighted ``(r, m, points)`` values to the means of equally likely slices of them."""
-    values, order = values.sort(-1)
-    weights = weights[:, None].expand_as(values).gather(-1, order)
+    """Reduce sorted, weighted ``(r, m, points)`` values to the means of equally likely slices."""
     mass, moment = running_sum(weights), running_sum(weights * values)
     edges = torch.linspace(0, 1, _NUM_COMPONENTS + 1, dtype=mass.dtype, device=mass.device)
     edges = edges.expand(*mass.shape[:2], -1)

@@ -103,5 +103,6 @@ def _held_out_log_likelihood(search: Search, state: State) -> float:
             covariance,
             NUM_POINTS,
             df,
+            fast=True,
         ) - (stretch.log() * (low == high)).sum(1)
     return float(folds.shards.sum(terms @ folds.held_weights)) / folds.num_held

@@ -2,10 +2,9 @@
 
 Each coordinate of a row is a point (``lower == upper``), an interval, or missing (the whole
 line). Points are conditioned on exactly and missing coordinates are integrated out exactly.
-All work is in float64, in chunks of rows. With ``df``, the distribution is Student's t instead.
+Work is in float64 and in chunks of rows. With ``df``, the distribution is Student's t instead.
 """
 
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -13,13 +12,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import linalg
-from ..shapes import BLOCK_ELEMENTS, broadcast_shapes
+from ..shapes import BLOCK_ELEMENTS, broadcast_shapes, keep_temporaries_mapped
 from . import student
-from .normal import StandardInterval, finite, gauss_legendre, log_density, log_mass
-
-_TILTING_STEPS = 5
-_BLOCK = 16
+from .importance import sample_box, sobol
+from .normal import finite, gauss_legendre, log_density, log_mass
 
 
 class Conditional(NamedTuple):
@@ -54,6 +50,7 @@ def log_likelihood(
     covariance: Tensor,
     num_points: int = 256,
     df: float | None = None,
+    fast: bool = False,
 ) -> Tensor:
     """Log density of the points plus log probability of the intervals; differentiable.
 
@@ -63,6 +60,7 @@ def log_likelihood(
         lower, upper, loc: ``(..., q)``.
         covariance: ``(..., q, q)``.
         num_points: Size of the quasi-Monte Carlo rule.
+        fast: Allow rounding of about 1e-5 beside the rule's error. Finite differences would see it.
 
     Returns:
         The broadcast batch shape, in the dtype of ``loc``.
@@ -84,7 +82,9 @@ def log_likelihood(
             log_box = _log_rectangle(chunk.lower, chunk.upper, factor)
         else:
             root = _root_weights(chunk, num_points)
-            log_box = _importance_sample(chunk.lower, chunk.upper, factor, root)[0].logsumexp(-1)
+            log_box = sample_box(
+                chunk.lower, chunk.upper, factor, root, fast
+            ).log_weights.logsumexp(-1)
         result = result.index_put((chunk.rows,), chunk.log_density + log_box)
     return result.reshape(shape).to(loc.dtype)
 
@@ -137,9 +137,10 @@ def condition(
         weights = mean.new_full((len(mean), len(root)), 1 / len(root))
         if size:
             factor = chunk.factor[:, :size, :size]
-            log_weights, noise = _importance_sample(chunk.lower, chunk.upper, factor, root)
-            shift = chunk.factor[:, size:, :size] * chunk.spread[..., None] @ noise
-            weights, mean = log_weights.softmax(-1), mean.addcdiv(shift, root)
+            log_weights, tilt, noise = sample_box(chunk.lower, chunk.upper, factor, root, fast=True)
+            pull = chunk.factor[:, size:, :size] * chunk.spread[..., None]
+            mean = (mean[..., :1] + pull @ tilt[..., None]).addcdiv(pull.to(noise) @ noise, root)
+            weights = log_weights.softmax(-1)
         scale = chunk.factor[:, size:, size:].norm(dim=-1) * chunk.spread
         yield Conditional(chunk.rows, chunk.missing_columns, weights, mean, scale, 1 / root)
 
@@ -149,7 +150,7 @@ def _root_weights(chunk: _Chunk, num_points: int) -> Tensor:
     if chunk.df is None:
         return chunk.lower.new_ones(num_points)
     size = chunk.lower.shape[-1]
-    levels = _sobol(size + 1, num_points)[-1].to(chunk.lower.device)
+    levels = sobol(size + 1, num_points)[-1].to(chunk.lower.device)
     return student.weight_quantiles(levels, chunk.df).sqrt()
 
 
@@ -162,6 +163,7 @@ def _chunks(
     points: int,
     df: float | None,
 ) -> Iterator[_Chunk]:
+    keep_temporaries_mapped()
     q = loc.shape[-1]
     lower, upper, loc = (x.double().expand(*shape, q).reshape(-1, q) for x in (lower, upper, loc))
     owner = torch.arange(math.prod(covariance.shape[:-2]), device=loc.device)
@@ -233,88 +235,3 @@ def _log_rectangle(lower: Tensor, upper: Tensor, factor: Tensor) -> Tensor:
     x = first + (last - first) * (fractions[:, :-1, None] + spans * nodes).flatten(1)
     terms = log_density(x) + log_mass((low_y - rho * x) / rest, (high_y - rho * x) / rest)
     return (terms + (spans * weights).flatten(1).log()).logsumexp(-1) + (last - first).log()[:, 0]
-
-
-def _importance_sample(
-    lower: Tensor, upper: Tensor, factor: Tensor, root: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Sample the box one coordinate at a time (GHK), from tilted proposals.
-
-    Each point's box is multiplied by its entry of ``root``, ``(points,)``.
-
-    Returns log weights ``(r, points)`` that sum to the estimated probability, and the whitened
-    draws ``(r, m, points)``.
-    """
-    scale, one_sided = factor.diagonal(dim1=-2, dim2=-1), bool((upper - lower > 1e90).all())
-    lower, upper, factor = lower / scale, upper / scale, factor / scale[..., None]
-    tilt, size, num_points = (
-        _minimax_tilt(lower, upper, factor, one_sided),
-        lower.shape[1],
-        len(root),
-    )
-    lower, upper = (lower - tilt)[..., None], (upper - tilt)[..., None]
-    uniforms = _sobol(size, num_points).to(lower.device)
-    log_weights = -torch.full_like(uniforms[0], num_points).log()
-    draws = lower.new_zeros(len(lower), 0, num_points)
-    for start in range(0, size, _BLOCK):
-        stop = min(start + _BLOCK, size)
-        shifts, block = factor[:, start:stop, :start] @ draws, []
-        for k in range(start, stop):
-            low, high = ((-shifts[:, 0]).addcmul(bound[:, k], root) for bound in (lower, upper))
-            interval, centre = StandardInterval(low, high, one_sided), tilt[:, k, None] * root
-            draw = centre + interval.quantile(uniforms[k])
-            mass = interval.log_tail_mass() if one_sided else log_mass(low, high)
-            log_weights = (log_weights + mass).addcmul(centre, centre / 2 - draw)
-            shifts = shifts[:, 1:].addcmul(factor[:, k + 1 : stop, k, None], draw[:, None])
-            block.append(draw)
-        draws = torch.cat([draws, torch.stack(block, 1)], 1)
-    return log_weights, draws
-
-
-def _minimax_tilt(lower: Tensor, upper: Tensor, factor: Tensor, one_sided: bool) -> Tensor:
-    """Proposal means that keep the weights nearly constant (Botev, 2017), by Newton's method.
-
-    Any tilt leaves the estimate unbiased, so a fixed number of steps is safe, and smooth.
-    """
-    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
-    coupling = factor @ factor.mT - identity
-    means = torch.zeros_like(lower)
-    for _ in range(_TILTING_STEPS):
-        shift = _times(means, coupling)
-        target, variance = StandardInterval(lower - shift, upper - shift, one_sided).moments()
-        # The Jacobian is identity + (1 - variance) * coupling, made symmetric by this scaling.
-        root = (1 - variance).clamp(min=1e-12).sqrt()
-        means = means + root * _solve_scaled(coupling, root, (target - means) / root)
-    return _times(means, factor - identity)
-
-
-def _solve_scaled(coupling: Tensor, root: Tensor, right: Tensor) -> Tensor:
-    """Solve ``x + root * ((root * x) @ coupling) = right`` for each row of ``(r, m)``.
-
-    Beyond a block of coordinates, conjugate gradients spare each row a factorisation.
-    """
-    if root.shape[-1] <= _BLOCK:
-        jacobian = root[..., None] * coupling * root[:, None] + torch.ones_like(root).diag_embed()
-        return linalg.solve(jacobian, right[..., None])[..., 0]
-    solution, residual, direction = torch.zeros_like(right), right, right
-    size = residual.square().sum(-1, keepdim=True) + 1e-60
-    for _ in range(_BLOCK // 2):
-        image = direction.addcmul(root, _times(root * direction, coupling))
-        length = size / ((direction * image).sum(-1, keepdim=True) + 1e-60)
-        solution, residual = solution.addcmul(length, direction), residual.addcmul(-length, image)
-        size, previous = residual.square().sum(-1, keepdim=True) + 1e-60, size
-        direction = residual.addcmul(size / previous, direction)
-    return solution
-
-
-def _times(rows: Tensor, matrices: Tensor) -> Tensor:
-    """Each row of ``(r, m)`` times its own of ``(r or 1, m, m)``."""
-    return rows @ matrices[0] if len(matrices) == 1 else (rows[:, None] @ matrices)[:, 0]
-
-
-@functools.lru_cache(maxsize=16)
-def _sobol(dimension: int, num_points: int) -> Tensor:
-    # Cached tensors must stay usable by autograd, whatever mode the first caller was in.
-    with torch.inference_mode(False), torch.device("cpu"):
-        engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=0)
-        return engine.draw(num_points, dtype=torch.float64).T.contiguous()

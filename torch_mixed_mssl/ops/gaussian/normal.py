@@ -140,11 +140,19 @@ class StandardInterval:
 
     def log_tail_mass(self) -> Tensor:
         """The log probability of a one-sided interval. Beyond the reach, the tail is a hazard."""
-        beyond = self._depth.square().sub(self._reach**2)
-        return (self._cdf_near * self._shrink / 2).log().sub(beyond, alpha=0.5)
+        depth, reach = self._depth, self._depth.new_full((), -self._reach)
+        ratio = _hazard(reach) / 2 / _hazard(depth)
+        return (self._cdf_near * ratio).log().addcmul(depth - reach, depth + reach, value=-0.5)
 
     def _unfold(self, folded: Tensor) -> Tensor:
         return self._sign * self._origin.addcmul(folded, self._shrink)
+
+
+def _hazard(depth: Tensor) -> Tensor:
+    """Minus the density over the mass below ``depth <= -4``, to 2e-4 by a continued fraction."""
+    return (
+        depth + depth.add(depth.add(depth.reciprocal(), alpha=3).reciprocal(), alpha=2).reciprocal()
+    )
 
 
 def _twice_cdf(x: Tensor) -> Tensor:

@@ -1,0 +1,123 @@
+"""Importance sampling of a normal in a box, one coordinate at a time (GHK), on Sobol points."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import linalg
+from .normal import StandardInterval, log_mass
+
+_TILTING_STEPS = 5
+_BLOCK = 8  # coordinates whose pull on later ones is summed in one product
+_FACTORED = 16  # coordinates up to which a factorisation a row beats conjugate gradients
+
+
+class BoxSample(NamedTuple):
+    """Weighted points, whose whitened coordinates are ``tilt * root + noise``."""
+
+    log_weights: Tensor  # (r, points); the weights sum to the estimated probability
+    tilt: Tensor  # (r, m)
+    noise: Tensor  # (r, m, points)
+
+
+def sample_box(
+    lower: Tensor, upper: Tensor, factor: Tensor, root: Tensor, fast: bool = False
+) -> BoxSample:
+    """Sample from tilted proposals; differentiable.
+
+    Args:
+        lower, upper: ``(r, m)``, finite and in float64.
+        factor: ``(r or 1, m, m)``, the Cholesky factor of the covariance.
+        root: ``(points,)``. Each point's box is multiplied by its entry.
+        fast: Draw from half-lines in float32, where they are so many that the rule's own error
+            hides the rounding.
+    """
+    scale, one_sided = factor.diagonal(dim1=-2, dim2=-1), bool((upper - lower > 1e90).all())
+    lower, upper, factor = lower / scale, upper / scale, factor / scale[..., None]
+    tilt = _minimax_tilt(lower, upper, factor, one_sided)
+    # About the tilt, a proposal is a standard normal, and its weight is linear in the draws.
+    centre = _times(tilt, factor.mT)
+    lower, upper, size = lower - centre, upper - centre, lower.shape[1]
+    coarse = fast and one_sided and size > _BLOCK
+    dtype = torch.float32 if coarse else lower.dtype
+    log_masses, noise = _in_turn(
+        lower.to(dtype), upper.to(dtype), factor.to(dtype), root.to(dtype), one_sided, coarse
+    )
+    pull = (tilt[:, None].to(dtype) @ noise)[:, 0].addcmul(tilt.square().sum(1, True), root / 2)
+    return BoxSample(log_masses - pull * root - math.log(len(root)), tilt, noise)
+
+
+def _in_turn(
+    lower: Tensor, upper: Tensor, factor: Tensor, root: Tensor, one_sided: bool, coarse: bool
+) -> tuple[Tensor, Tensor]:
+    """The log of the product of the conditional masses ``(r, points)``, and the draws."""
+    uniforms = sobol(lower.shape[1], len(root)).to(lower)
+    log_masses, draws = 0 * root, lower.new_zeros(len(lower), 0, len(root))
+    for start in range(0, len(uniforms), _BLOCK):
+        block: list[Tensor] = []
+        for k, shift in enumerate(
+            (-factor[:, start : start + _BLOCK, :start] @ draws).unbind(1), start
+        ):
+            for j, draw in enumerate(block, start):
+                shift = shift.addcmul(factor[:, k, j, None], draw, value=-1)
+            low, high = (shift.addcmul(bound[:, k, None], root) for bound in (lower, upper))
+            interval = StandardInterval(low, high, one_sided, coarse)
+            block.append(interval.quantile(uniforms[k]))
+            log_masses = log_masses + (
+                interval.log_tail_mass() if one_sided else log_mass(low, high)
+            )
+        draws = torch.cat([draws, *(draw[:, None] for draw in block)], 1)
+    return log_masses, draws
+
+
+def _minimax_tilt(lower: Tensor, upper: Tensor, factor: Tensor, one_sided: bool) -> Tensor:
+    """Proposal means that keep the weights nearly constant (Botev, 2017), by Newton's method.
+
+    Any tilt leaves the estimate unbiased, so a fixed number of steps is safe, and smooth.
+    """
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    coupling = factor @ factor.mT - identity
+    means = torch.zeros_like(lower)
+    for _ in range(_TILTING_STEPS):
+        shift = _times(means, coupling)
+        target, variance = StandardInterval(lower - shift, upper - shift, one_sided).moments()
+        # The Jacobian is identity + (1 - variance) * coupling, made symmetric by this scaling.
+        root = (1 - variance).clamp(min=1e-12).sqrt()
+        means = means + root * _solve_scaled(coupling, root, (target - means) / root)
+    return _times(means, factor - identity)
+
+
+def _solve_scaled(coupling: Tensor, root: Tensor, right: Tensor) -> Tensor:
+    """Solve ``x + root * ((root * x) @ coupling) = right`` for each row of ``(r, m)``.
+
+    Beyond a block of coordinates, conjugate gradients spare each row a factorisation.
+    """
+    if root.shape[-1] <= _FACTORED:
+        jacobian = root[..., None] * coupling * root[:, None] + torch.ones_like(root).diag_embed()
+        return linalg.solve(jacobian, right[..., None])[..., 0]
+    solution, residual, direction = torch.zeros_like(right), right, right
+    size = residual.square().sum(-1, keepdim=True) + 1e-60
+    for _ in range(_FACTORED // 2):
+        image = direction.addcmul(root, _times(root * direction, coupling))
+        length = size / ((direction * image).sum(-1, keepdim=True) + 1e-60)
+        solution, residual = solution.addcmul(length, direction), residual.addcmul(-length, image)
+        size, previous = residual.square().sum(-1, keepdim=True) + 1e-60, size
+        direction = residual.addcmul(size / previous, direction)
+    return solution
+
+
+def _times(rows: Tensor, matrices: Tensor) -> Tensor:
+    """Each row of ``(r, m)`` times its own of ``(r or 1, m, m)``."""
+    return rows @ matrices[0] if len(matrices) == 1 else (rows[:, None] @ matrices)[:, 0]
+
+
+@functools.lru_cache(maxsize=16)
+def sobol(dimension: int, num_points: int) -> Tensor:
+    """``(dimension, num_points)`` on the CPU, and the same in every call."""
+    # Cached tensors must stay usable by autograd, whatever mode the first caller was in.
+    with torch.inference_mode(False), torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=0)
+        return engine.draw(num_points, dtype=torch.float64).T.contiguous()
