@@ -8,7 +8,12 @@ from sklearn.linear_model import Lasso
 from tests.helpers import random_covariance
 from torch_mixed_mssl.ops.penalized.lasso import Quadratic, solve_lasso
 from torch_mixed_mssl.ops.penalized.mixture import Mixture
-from torch_mixed_mssl.ops.penalized.regression import Regression, StoredGram, update_coefficients
+from torch_mixed_mssl.ops.penalized.regression import (
+    Kronecker,
+    Separate,
+    StoredGram,
+    update_coefficients,
+)
 
 
 def log_prior(b, spike=30.0, slab=1.0, weight=0.05):
@@ -30,14 +35,16 @@ def awkward_design(seed):
     return X, X @ B + rng.standard_normal((60, 3)), np.linalg.inv(random_covariance(3, seed))
 
 
-def test_lasso_matches_scikit_learn(device):
+@pytest.mark.parametrize("pivoting", [False, True])
+def test_lasso_matches_scikit_learn(pivoting, device):
     X, Y, _ = awkward_design(0)
     X, y = X[:, 1:], Y[:, 0]
     gram, slope = (torch.tensor(x, device=device) for x in (X.T @ X, -(X.T @ y)[None, None]))
     problem = Quadratic(
         0 * slope, slope, lambda d: d @ gram, gram.diag(), 0 * slope + 3, torch.clone
     )
-    value = solve_lasso(problem, slope.new_full((1, 1, 1), 1e-9), [(20, 12)] * 20).value
+    problem = problem._replace(blocks=gram[None, None] if pivoting else None)
+    value = solve_lasso(problem, slope.new_full((1, 1, 1), 1e-9), [(20, 12)] * 20 * (not pivoting))
     expected = Lasso(3 / 60, fit_intercept=False, tol=1e-14, max_iter=10**6).fit(X, y).coef_
     np.testing.assert_allclose(value[0, 0].cpu(), expected, atol=1e-7)
     np.testing.assert_array_equal(value[0, 0].cpu() != 0, expected != 0)
@@ -46,12 +53,12 @@ def test_lasso_matches_scikit_learn(device):
 @given(st.floats(-3, 3), st.floats(5, 400), st.floats(10, 200), st.sampled_from([0.0, 1.5]))
 def test_one_coordinate_reaches_the_global_maximum(unpenalized, curvature, spike, start):
     size = torch.full((1, 1, 1), curvature, dtype=torch.float64)
-    problem = Regression(StoredGram(size), torch.ones_like(size), size, mixture(spike))
+    problem = Kronecker(StoredGram(size), torch.ones_like(size), size)
     value = 0 * size + start
     for _ in range(60):
         gradient = size * (unpenalized - value)
         value = update_coefficients(
-            problem, value, gradient, size > 0, 1e-9 + 0 * size
+            problem, mixture(spike), value, gradient, size > 0, 1e-9 + 0 * size
         ).coefficients
 
     def objective(b):
@@ -60,9 +67,15 @@ def test_one_coordinate_reaches_the_global_maximum(unpenalized, curvature, spike
     assert objective(value.item()) > objective(np.linspace(-3, 3, 60_001)).max() - 2e-3
 
 
+@pytest.mark.parametrize("form", ["large", "small", "separate"])
 @pytest.mark.parametrize("seed", range(4))
-def test_updates_never_lower_the_objective_and_end_where_cyclic_ascent_does(seed, device):
+def test_updates_never_lower_the_objective_and_end_where_cyclic_ascent_does(
+    seed, form, device, monkeypatch
+):
     X, Y, precision = awkward_design(seed)
+    precision = np.diag(precision.diagonal()) if form == "separate" else precision
+    if form == "large":
+        monkeypatch.setattr("torch_mixed_mssl.ops.penalized.regression.SMALL", 0)
 
     def objective(B):
         residual = Y - X @ B
@@ -72,14 +85,21 @@ def test_updates_never_lower_the_objective_and_end_where_cyclic_ascent_does(seed
         return torch.tensor(array, device=device)[None]
 
     curvature = np.outer(precision.diagonal(), (X**2).sum(0))
-    problem = Regression(
-        StoredGram(tensor(X.T @ X)), tensor(precision), tensor(curvature), mixture(device=device)
-    )
+    problem = Kronecker(StoredGram(tensor(X.T @ X)), tensor(precision), tensor(curvature))
+    if form == "separate":
+        problem = Separate(
+            tensor(np.multiply.outer(precision.diagonal(), X.T @ X)), problem.diagonal
+        )
     B, values = np.zeros((12, 3)), []
     for _ in range(80):
         gradient = tensor(precision @ (Y - X @ B).T @ X)
         update = update_coefficients(
-            problem, tensor(B.T), gradient, problem.curvature > 0, tensor([[1e-8]])
+            problem,
+            mixture(device=device),
+            tensor(B.T),
+            gradient,
+            problem.diagonal > 0,
+            tensor([[1e-8]]),
         )
         B = update.coefficients[0].T.cpu().numpy()
         values.append(objective(B))

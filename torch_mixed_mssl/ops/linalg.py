@@ -22,6 +22,10 @@ def invert(matrix: Tensor) -> Tensor:
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
     """``inverse(matrix) @ right``, for ``(..., q, q)`` and ``(..., q, k)``."""
-    factor = torch.linalg.cholesky_ex(matrix).L
+    return solve_factored(torch.linalg.cholesky_ex(matrix).L, right)
+
+
+def solve_factored(factor: Tensor, right: Tensor) -> Tensor:
+    """The same, from the matrix's lower Cholesky factor."""
     half = torch.linalg.solve_triangular(factor, right, upper=False)
     return torch.linalg.solve_triangular(factor.mT, half, upper=True)

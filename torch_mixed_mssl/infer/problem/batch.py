@@ -25,7 +25,9 @@ def first(tree: Tree, size: int = 1) -> Tree:
 
 def repeat(tree: Tree, size: int) -> Tree:
     """Give shared tensors a full batch dimension, without copying."""
-    return _map(lambda leaf: leaf.expand(size, *leaf.shape[1:]), tree)
+    return _map(
+        lambda leaf: leaf if len(leaf) == size else leaf.expand(size, *leaf.shape[1:]), tree
+    )
 
 
 def concatenate(trees: Sequence[Tree]) -> Tree:

@@ -84,43 +84,51 @@ class Run(NamedTuple):
 
 
 def remember(
-    problem: Problem, run: Run, ahead: State, new: State, jumped: Tensor, error: Tensor
+    problem: Problem,
+    run: Run,
+    ahead: State,
+    new: State,
+    jumped: Tensor,
+    error: Tensor,
+    momentum: bool,
 ) -> Run:
     """The run after an iteration that went from ``ahead`` to ``new``."""
-    opposed, reversed_ = _turns(problem, run, ahead, new)
-    outcome_jumped = jumped.bool().any(-1, keepdim=True)
-    restart = opposed | reversed_ | torch.nn.functional.pad(outcome_jumped, (0, 0, 0, 1))
-    # A precision that reverses without momentum has overshot by its own step.
-    zigzag = reversed_[:, -1:] & (run.age[:, -1:] < 2)
-    edge_damping = (run.edge_damping * torch.where(zigzag, 1.6, 0.93)).clamp(EDGE_DAMPING, 1)
+    outcome_jumped, age, edge_damping = jumped.any(-1, keepdim=True), run.age, run.edge_damping
     watch = run.watch.after(error, outcome_jumped.any(1, keepdim=True))
+    least_damping = watch.least_damping
+    if momentum or problem.diagonal_rate is not None:
+        opposed, reversed_ = _turns(problem, run, ahead, new)
+        restart = opposed | reversed_ | torch.nn.functional.pad(outcome_jumped, (0, 0, 0, 1))
+        # A precision that reverses without momentum has overshot by its own step.
+        zigzag = reversed_[:, -1:] & (age[:, -1:] < 2)
+        edge_damping = (edge_damping * torch.where(zigzag, 1.6, 0.93)).clamp(EDGE_DAMPING, 1)
+        age, edge_damping = (age + 1).masked_fill(restart, 0), edge_damping.maximum(least_damping)
     return run._replace(
         state=new,
         previous=_moving_part(run.state),
-        age=(run.age + 1).masked_fill(restart, 0),
-        damping=run.damping.maximum(watch.least_damping),
-        edge_damping=edge_damping.maximum(watch.least_damping),
+        age=age,
+        damping=run.damping.maximum(least_damping),
+        edge_damping=edge_damping,
         jumps=run.jumps + jumped,
         watch=watch,
     )
 
 
-def extrapolate(problem: Problem, run: Run, momentum: bool) -> tuple[State, Factored]:
-    """Where the next iteration starts, and its precision factored."""
-    state, previous = run.state, run.previous
+def extrapolate(problem: Problem, run: Run, momentum: bool) -> tuple[State, Factored | None]:
+    """Where the next iteration starts, and its precision factored unless that is held."""
+    state, previous, factored = run.state, run.previous, None
     if not momentum:
-        return state, factorize(state.precision)
+        return state, None if problem.diagonal_rate is None else factorize(state.precision)
     weights = -(run.age - 1).clamp(min=0) / (run.age + 2) * run.watch.momentum
     weight = weights[:, :-1]
-    if problem.diagonal_rate is None:
-        factored = factorize(state.precision)
-    else:
+    if problem.diagonal_rate is not None:
         precision = torch.lerp(state.precision, previous.precision, weights[:, -1:].double())
         # A precision that halves in one move, in any direction, is no trend to follow.
         kept = max(0.5, 1 - WATCHED_DIRECTIONS / precision.shape[-1])
         safe = torch.linalg.cholesky_ex(precision - state.precision * kept).info == 0
         precision = torch.where(safe[:, None, None], precision, state.precision)
         factored = factorize(precision, problem.observations.unit_variance)
+        state = state._replace(precision=factored.precision)
     gaps, knots = state.gaps, problem.observations.knots
     if knots is not None and gaps is not None and previous.gaps is not None:
         gaps = torch.lerp(gaps, previous.gaps, weight[:, knots.outcomes].double()).maximum(gaps / 2)
@@ -128,7 +136,6 @@ def extrapolate(problem: Problem, run: Run, momentum: bool) -> tuple[State, Fact
         coefficients=torch.lerp(state.coefficients, previous.coefficients, weight),
         intercept=torch.lerp(state.intercept, previous.intercept, weight),
         linear=torch.lerp(state.linear, previous.linear, weight),
-        precision=factored.precision,
         gaps=gaps,
         effects=_effects_ahead(state.effects, previous.effects, weight),
     )

@@ -1,12 +1,22 @@
 """One iteration: the E step, then the CM steps."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..problem import Problem, State
-from ..steps import Expectations, Sampling, integrate, knot_step, mean_step, precision_step
+from ..steps import (
+    Expectations,
+    Sampling,
+    integrate,
+    knot_step,
+    mean_step,
+    newton_step,
+    precision_step,
+    suits_newton,
+)
 from .acceleration import Run, extrapolate, remember
 from .constants import MAX_JUMPS, MAX_NOISE_ALLOWANCE
 
@@ -31,7 +41,8 @@ class Progress(NamedTuple):
 def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progress]:
     """Advance every member of the batch by one iteration."""
     state, factored = extrapolate(problem, run, settings.momentum)
-    ahead, errors, knots = state, [], problem.observations.knots
+    ahead, knots = state, problem.observations.knots
+    errors = [torch.zeros_like(run.watch.idle)]
     sampling = settings.sampling._replace(memory=run.memory)
     state, expectations, integral = integrate(problem, state, sampling, run.watch.restraint)
     if knots is not None and not problem.hold_mean:
@@ -45,40 +56,42 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
     tolerance = settings.tolerance + allowance * noise + _rounding(problem, state)
     tolerance = tolerance.to(state.linear.dtype)
 
-    residual, jumped, damping = expectations.residual, torch.zeros_like(run.jumps), run.damping
+    residual, jumped, damping = (
+        expectations.residual,
+        torch.zeros_like(run.jumps).bool(),
+        run.damping,
+    )
     if not problem.hold_mean:
-        step = mean_step(
-            problem, state, expectations, damping, run.jumps < MAX_JUMPS, tolerance, integral
+        take = newton_step if suits_newton(problem) else partial(mean_step, integral=integral)
+        state, residual, damping, jumped, error = take(
+            problem, state, expectations, damping, run.jumps < MAX_JUMPS, tolerance
         )
-        state, jumped, damping, error = step.state, step.jumped, step.damping, step.error
         theta, theta_error = problem.coefficient_prior.update_weights(
             state.theta, state.coefficients, settings.weight_floor
         )
         state, errors = state._replace(theta=theta), [*errors, error, theta_error]
-        if problem.diagonal_rate is not None:
-            response = factored.covariance @ step.information / expectations.row_weight**0.5
-            residual = residual.baddbmm(response.to(residual), step.move, alpha=-1)
 
     if integral is not None:
         state, strides, error = integral.finish(state, run.strides)
         run = run._replace(strides=strides)
         expectations = expectations._replace(covariance=expectations.covariance + integral.absorbed)
         errors.append(error)
-    precision, error = precision_step(
-        problem, factored, state.eta, residual, expectations, run.edge_damping, tolerance
-    )
-    state, errors = state._replace(precision=precision), [*errors, error]
+    if factored is not None:
+        precision, error = precision_step(
+            problem, factored, state.eta, residual, expectations, run.edge_damping, tolerance
+        )
+        state, errors = state._replace(precision=precision), [*errors, error]
     if problem.precision_prior is not None and state.eta is not None:
         eta, error = problem.precision_prior.update_weights(
-            state.eta, precision, settings.weight_floor
+            state.eta, state.precision, settings.weight_floor
         )
         state, errors = state._replace(eta=eta), [*errors, error.to(tolerance.dtype)]
 
-    error, any_jump = torch.stack(errors).amax(0), jumped.bool().any((1, 2), keepdim=True)
+    error, any_jump = torch.stack(errors).amax(0), jumped.any((1, 2), keepdim=True)
     progress = Progress(error, tolerance, (error <= tolerance) & ~any_jump)
     memory = run.memory.maximum(expectations.memory)
     run = run._replace(damping=damping, memory=memory, noise=_true_noise(problem, expectations))
-    return remember(problem, run, ahead, state, jumped, error), progress
+    return remember(problem, run, ahead, state, jumped, error, settings.momentum), progress
 
 
 def _true_noise(problem: Problem, expectations: Expectations) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from ...ops import linalg
 from ...ops.numerics import own_stream
 from ...ops.shapes import keep_temporaries_mapped
 from ..problem import Problem, State, concatenate, num_chains_for, repeat, select
-from ..steps import SAMPLERS, Sampling
+from ..steps import SAMPLERS, Sampling, suits_newton
 from .acceleration import Run
 from .constants import (
     CHEAP_DRAWS,
@@ -80,7 +81,8 @@ class Options:
             noise_allowance=allowance if sampler.replays else MAX_NOISE_ALLOWANCE,
             least_noise=min(NOISE_GOAL, 8 * self.tolerance) * thrifty,
             weight_floor=1.0 if rough else 1e-3,
-            momentum=sampler.replays,
+            # The few Newton steps of a search leave no trend to follow.
+            momentum=sampler.replays and not (self.searching and suits_newton(problem)),
         )
 
 
@@ -106,18 +108,18 @@ def solve(
         return _solve_in_stages(problem, state, replace(options, joint=True), rough, on_iteration)
     keep_temporaries_mapped()
     with torch.inference_mode(problem.further is None), torch.no_grad():
-        run, records = Run.start(state), []
-        budget = torch.full_like(run.age[:, 0, 0], options.max_iterations, dtype=torch.long)
         patience = 1 if SAMPLERS[options.sampler].replays else PATIENCE
-        for is_rough in (True,) if rough else (True, False):
-            settings = options.settings(problem, is_rough, None if is_rough else run.noise)
-            run, converged, history = _converge(
-                problem, run.resumed(), settings, budget, patience, on_iteration
-            )
-            budget = budget - history[:, :, 0].isfinite().sum(1)
-            records.append(history)
+        converge = partial(_converge, problem, patience=patience, on_iteration=on_iteration)
+        run, converged, history = converge(
+            Run.start(state), options.settings(problem, rough=True), options.max_iterations
+        )
+        if not rough:
+            budget = options.max_iterations - history[:, :, 0].isfinite().sum(1)
+            settings = options.settings(problem, noise=run.noise)
+            run, converged, rest = converge(run.resumed(), settings, budget)
+            history = torch.cat([history, rest], 1)
         saturated = _saturated(problem, run.state)
-        return Solution(run.state, converged & ~saturated, saturated, torch.cat(records, 1))
+        return Solution(run.state, converged & ~saturated, saturated, history)
 
 
 def _solve_in_stages(
@@ -152,40 +154,42 @@ def _converge(
     problem: Problem,
     run: Run,
     settings: Settings,
-    budget: Tensor,
+    budget: Tensor | int,
     patience: int,
     on_iteration: Callable[[], object],
 ) -> tuple[Run, Tensor, Tensor]:
     """Iterate, setting each member aside as it converges or uses up its ``budget``."""
-    size = len(budget)
-    members, streak = torch.arange(size, device=budget.device), torch.zeros_like(budget)
+    size = len(run.age)
+    members = torch.arange(size, device=run.age.device)
+    streak, left = torch.zeros_like(members), budget + 0 * members
     finished: list[tuple[Tensor, Run, Tensor]] = []
     records: list[Tensor] = []
     blank = run.age.new_full((size, len(HISTORY_FIELDS)), torch.nan)
-    done = budget <= 0
-    while True:
-        num_done = int(done.sum())
-        if num_done == len(members):
-            finished.append((members, run, streak >= patience))
-            break
+    done = left <= 0
+    num_done = 0 if isinstance(budget, int) else int(done.sum())
+    while num_done < len(members):
         if num_done:
             going, leaving = (
                 done.int().argsort(stable=True).split([len(members) - num_done, num_done])
             )
-            finished.append((members[leaving], select(run, leaving), streak[leaving] >= patience))
+            finished.append((members[leaving], select(run, leaving), streak[leaving]))
             problem, run = select(problem, going), select(run, going)
-            members, streak = members[going], streak[going]
+            members, streak, left = members[going], streak[going], left[going]
         run, progress = iterate(problem, run, settings)
         records.append(blank.index_copy(0, members, record(run.state, progress)))
         on_iteration()
         streak = (streak + 1) * progress.converged.flatten()
         failed = progress.error.flatten().isnan() | _saturated(problem, run.state)
-        done = (streak >= patience) | (budget[members] <= len(records)) | failed
+        done = (streak >= patience) | (left <= len(records)) | failed
+        num_done = int(done.sum())
 
-    order = torch.cat([part[0] for part in finished]).argsort()
-    run = select(concatenate([repeat(part[1], len(part[0])) for part in finished]), order)
+    if finished:
+        finished.append((members, run, streak))
+        order = torch.cat([part[0] for part in finished]).argsort()
+        run = select(concatenate([repeat(part[1], len(part[0])) for part in finished]), order)
+        streak = torch.cat([part[2] for part in finished])[order]
     history = torch.stack(records, 1) if records else blank[:, None, :][:, :0]
-    return run, torch.cat([part[2] for part in finished])[order], history
+    return repeat(run, size), streak >= patience, history
 
 
 def _saturated(problem: Problem, state: State) -> Tensor:

@@ -4,6 +4,7 @@ from .e_step import Expectations, e_step, independent_moments
 from .effect_step import integrate
 from .knot_step import knot_step
 from .mean_step import mean_step
+from .newton_step import newton_step, suits_newton
 from .precision_step import precision_step
 from .sampling import SAMPLERS, Sampling
 
@@ -16,5 +17,7 @@ __all__ = [
     "integrate",
     "knot_step",
     "mean_step",
+    "newton_step",
     "precision_step",
+    "suits_newton",
 ]

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...ops import linalg
 from ...ops.penalized.lasso import largest
 from ...ops.penalized.mixture import Mixture
-from ...ops.penalized.regression import Regression, update_coefficients
+from ...ops.penalized.regression import Kronecker, update_coefficients
 from ..problem import Problem, State
 from .constants import MIN_NEWCOMERS, SCREENING_MARGIN
 
@@ -50,7 +50,7 @@ def coefficient_step(
         unit, level_unit = retained.sqrt().split([current.shape[-1], 1], -1)
         current, gradient, total_score = current * unit, gradient / unit, total_score / level_unit
         prior = prior._replace(spike_rate=prior.spike_rate / unit, slab_rate=prior.slab_rate / unit)
-    index = _working_set(current, gradient, prior.entry_threshold(curvature))
+    index = _working_set(current, gradient, prior, curvature)
 
     def take(values: Tensor) -> Tensor:
         if index is None or values.shape[-1] == 1:
@@ -63,11 +63,13 @@ def coefficient_step(
             return values
         return values.new_zeros(current.shape).scatter_(2, index[:, None].expand_as(values), values)
 
-    regression = Regression(
-        design.gram_of(index), cast, take(curvature), Mixture(*map(take, prior))
-    )
     update = update_coefficients(
-        regression, take(current), take(gradient), take(may_jump), tolerance
+        Kronecker(design.gram_of(index), cast, take(curvature)),
+        Mixture(*map(take, prior)),
+        take(current),
+        take(gradient),
+        take(may_jump),
+        tolerance,
     )
     coefficients, intercept, error = put(update.coefficients), state.intercept, update.error
     if retained is not None:
@@ -83,12 +85,14 @@ def coefficient_step(
     return CoefficientStep(state, put(update.jumped), error)
 
 
-def _working_set(coefficients: Tensor, gradient: Tensor, threshold: Tensor) -> Tensor | None:
+def _working_set(
+    coefficients: Tensor, gradient: Tensor, prior: Mixture, curvature: Tensor
+) -> Tensor | None:
     """The covariates in use and the likeliest to enter, ``(K, s)``; None stands for all."""
     p = coefficients.shape[-1]
     if p <= MIN_NEWCOMERS:
         return None
-    in_use = coefficients.abs().amax(1) > 0
+    in_use, threshold = coefficients.abs().amax(1) > 0, prior.entry_threshold(curvature)
     urgency = (gradient.abs() / threshold.clamp(min=1e-30)).amax(1).masked_fill(in_use, torch.inf)
     limit = 2 * in_use.sum(-1) + MIN_NEWCOMERS
     size = int(torch.minimum((urgency > SCREENING_MARGIN).sum(-1), limit).max()) + 4

@@ -12,6 +12,7 @@ MAX_CORRECTION = 2.0  # standard deviations by which a mean may differ from that
 
 # Damping takes a step's curvature from the observed information (0) back to EM's (1).
 MIN_DAMPING = 0.02  # keeps it positive definite where an outcome says nearly nothing
+MIN_ROW_SHARE = 1e-4  # the same in each row of an exact curvature, which has no average to distrust
 DAMPING_DECAY = 0.85  # so that one hard step is forgotten in about ten
 MAX_OVERSHOOT = 1.5  # true over assumed curvature; at 2, a step would gain nothing
 MAX_ATTEMPTS = 3  # at a step that overshoots; the damping that it leaves guards the next

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...ops import linalg
 from ..problem import Problem, State
 from .coefficient_step import coefficient_step
 from .constants import DAMPING_DECAY, MAX_ATTEMPTS, MAX_OVERSHOOT, MIN_DAMPING
@@ -22,8 +23,7 @@ from .gradient_step import gradient_step
 
 class MeanStep(NamedTuple):
     state: State
-    move: Tensor  # (K, q, n), of the latent mean
-    information: Tensor  # (K, q, q), the curvature that was used
+    residual: Tensor  # (K, q, n): the E step's, brought up to date if the precision has a step
     damping: Tensor  # (K, q, 1), for the next step; 1 is plain EM
     jumped: Tensor  # (K, q, p)
     error: Tensor  # (K, 1, 1)
@@ -65,7 +65,11 @@ def mean_step(
         if not overshot.any():
             break
     damping = DAMPING_DECAY * damping
-    return MeanStep(step.state, move, information, damping, step.jumped, error.maximum(step.error))
+    residual = expectations.residual
+    if problem.diagonal_rate is not None:
+        response = linalg.solve(precision, information) / expectations.row_weight**0.5
+        residual = residual.baddbmm(response.to(residual), move, alpha=-1)
+    return MeanStep(step.state, residual, damping, step.jumped, error.maximum(step.error))
 
 
 def _relative_curvature(

@@ -4,7 +4,6 @@ Two binary outcomes may hold a hundredth of the information that EM's curvature 
 latent values are missing, it is one step with the observed curvature.
 """
 
-import torch
 from torch import Tensor
 
 from ...ops.penalized.glasso import Factored, graphical_lasso, scoring_step
@@ -35,8 +34,7 @@ def precision_step(
     Returns:
         The new precision, and the violation of optimality ``(K, 1, 1)`` before the step.
     """
-    if problem.diagonal_rate is None:
-        return current.precision, torch.zeros_like(tolerance)
+    assert problem.diagonal_rate is not None
     design, unit_variance = problem.design, problem.observations.unit_variance
     total, residual = design.total.double(), residual.double()
     products = design.covariates.shards.sum((residual * design.weights) @ residual.mT)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -154,8 +155,9 @@ class Search:
         With Gaussian effects, also while their variances fall, which widens the scores.
         """
         rung = self.fit(start, scale, threshold / scale, lasso, score_discount(start))
-        while (rung.noise < settled * rung.scale).any() or (
-            rung.discount < SETTLED * score_discount(rung.state)
+        while (
+            (rung.noise < settled * rung.scale)
+            | (rung.discount < SETTLED * score_discount(rung.state))
         ).any():
             scale, discount = rung.next_scale, score_discount(rung.state).maximum(rung.discount)
             rung = self.fit(rung.state, scale, threshold / scale, lasso, discount)
@@ -172,8 +174,9 @@ class Search:
             patient = replace(self.options, max_iterations=VARIANCE_ITERATIONS)
             start = replace(self, options=patient).solve(problem, self.restore(start, scale))
             scale = start.precision.diagonal(0, 1, 2).rsqrt()[..., None]
-        rung = self.fit(start, scale, 1e12 / scale, lasso=True)
-        rung = rung._replace(state=rung.state._replace(theta=torch.full_like(start.theta, 1e-12)))
+        theta = torch.full_like(start.theta, 1e-12)
+        rung = self.fit(start._replace(theta=theta), scale, 1e12 / scale, lasso=True)
+        rung = rung._replace(state=rung.state._replace(theta=theta))
         observed = self.second_moments(self.restore(rung.state, rung.noise))[1]
         return rung, (self.problem.design.total * observed).sqrt()
 
@@ -226,19 +229,26 @@ class Search:
         """``(K, q, 1) -> (q, H)``, from the member that holds each row out."""
         return scale[self.folds.members, :, 0].mT
 
+    @cached_property
+    def _noise_steps(self) -> int:
+        """One step is exact for normal points, and held scales need none."""
+        free, observations = self.has_free_scale, self.problem.observations
+        if not free.any():
+            return 0
+        return 12 if observations.df else 3 if free[observations.bounded].any() else 1
+
     def _noise(self, residuals: Residuals, scale: Tensor) -> Tensor:
         """The multiple of ``scale`` that fits the held-out residuals, by EM steps."""
-        free, bounded = self.has_free_scale, self.problem.observations.bounded
-        if not free.any():
+        if self._noise_steps == 0:
             return scale
         least = self.least_noise
         if residuals.doubt is not None:
             doubt = self.folds.total(residuals.doubt) / self.folds.num_held
             least = least.maximum((HIDDEN_NOISE * doubt.sqrt()[:, None]).minimum(scale[0]))
         seen = residuals.lower.isfinite() | residuals.upper.isfinite()
-        for _ in range(12 if residuals.df else 3 if free[bounded].any() else 1):
+        for _ in range(self._noise_steps):
             squares = residuals.squares(self._by_row(scale))
             ratio = self.folds.total(squares * seen) / self.folds.total(seen)
             growth = ratio.nan_to_num(1.0).sqrt()[:, None].maximum(least / scale[0])
-            scale = scale * growth.where(free, 1)
+            scale = scale * growth.where(self.has_free_scale, 1)
         return scale

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from .. import linalg
-from .lasso import REDUCTION, Quadratic, largest, solve_lasso, subgradient, violation
+from .lasso import REDUCTION, Quadratic, gain, largest, solve_lasso, subgradient, violation
+from .pivoting import SMALL
 
 # Largest relative change of the precision, in any direction, that a scoring step may make.
 _TRUSTED_CHANGE = 0.6
@@ -81,14 +82,15 @@ def graphical_lasso(
         if ((current.error <= tolerance) | (taken >= max_steps)).all():
             break
         point, root = current.point, stiffness.sqrt()
-        proposal, predicted = current.step(point.covariance * root, point.precision, rounds)
-        trial = factorize(proposal, unit_variance)
+        model = current.model(point.covariance * root, point.precision)
+        value = _minimize(model, rounds)
+        trial = factorize(current.completed(value), unit_variance)
         trial_objective = _objective(scatter, penalty, trial)
-        gain = objective - trial_objective + 1e-14 * (objective.abs() + scatter.shape[-1])
-        accepted = trial.valid & (gain >= 0) & (taken < max_steps)
+        drop = objective - trial_objective + 1e-14 * (objective.abs() + scatter.shape[-1])
+        accepted = trial.valid & (drop >= 0) & (taken < max_steps)
         taken = taken + accepted
         # A stiffer model shortens the next step. Unlike a line search, it keeps zeros exact.
-        trusted = accepted & (gain >= 0.3 * predicted)
+        trusted = accepted & (drop >= 0.3 * gain(model, value))
         stiffness = torch.where(trusted, (stiffness / 2).clamp(min=1), 3 * stiffness)
         objective = torch.where(accepted, trial_objective, objective)
         current = _Linearized(
@@ -106,12 +108,20 @@ def scoring_step(
     no guarantee of a gain. A step that goes too far to be trusted is cut short.
     """
     current = _Linearized(scatter, penalty, start, unit_variance)
-    precision, _ = current.step(spread, linalg.invert(spread), [(6, 5), (12, 8)])
+    model = current.model(spread, linalg.invert(spread))
+    precision = current.completed(_minimize(model, [(6, 5), (12, 8)]))
     relative = start.covariance @ (precision - start.precision)
     # The eighth root of this trace bounds every eigenvalue of the relative change.
     size = relative.matrix_power(8).diagonal(0, -2, -1).sum(-1).abs()[:, None, None] ** 0.125
     precision = start.precision.lerp(precision, (_TRUSTED_CHANGE / size).clamp(max=1))
     return factorize(precision, unit_variance).otherwise(start), current.error
+
+
+def _minimize(model: Quadratic, rounds: list[tuple[int, int]]) -> Tensor:
+    error = largest(violation(model.start, model.slope, model.diagonal, model.penalty))
+    value = solve_lasso(model, REDUCTION * error, rounds)
+    # Rounding can threshold an entry and spare its mirror image.
+    return (value + value.mT) / 2 * (value * value.mT != 0)
 
 
 def _objective(scatter: Tensor, penalty: Tensor, point: Factored) -> Tensor:
@@ -146,39 +156,44 @@ class _Linearized:
         step = (point.precision @ slope @ point.precision).square() / (weight * weight.mT)
         self.error = largest(step.maximum(slope.square() / (variance * variance.mT))).sqrt()
 
-    def step(
-        self, spread: Tensor, inverse: Tensor, rounds: list[tuple[int, int]]
-    ) -> tuple[Tensor, Tensor]:
-        """About minimise the model with Hessian ``spread x spread``; also return its gain."""
+    def model(self, spread: Tensor, inverse: Tensor) -> Quadratic:
+        """The lasso whose Hessian is ``spread x spread``, in the entries that are free."""
 
         def hessian(move: Tensor) -> Tensor:
-            return self._reduce(torch.bmm(torch.bmm(spread, self._complete(move)), spread))
+            return self._reduce(spread @ self._complete(move) @ spread)
 
         def preconditioner(residual: Tensor) -> Tensor:
             direction = torch.bmm(torch.bmm(inverse, residual), inverse)
             return direction if self._response is None else direction * self._free
 
         start, variance = self.point.precision, spread.diagonal(0, -2, -1)[..., None]
-        diagonal = variance * variance.mT
-        model = Quadratic(start, self._gradient, hessian, diagonal, self._penalty, preconditioner)
-        error = largest(violation(start, self._gradient, diagonal, self._penalty))
-        solution = solve_lasso(model, REDUCTION * error, rounds)
-        # Rounding can threshold an entry and spare its mirror image.
-        value = (solution.value + solution.value.mT) / 2 * (solution.value * solution.value.mT != 0)
-        return start + self._complete(value - start), -solution.objective
+        diagonal, blocks, q = variance * variance.mT, None, start.shape[-1]
+        if q * q <= SMALL:
+            basis = torch.eye(q * q, dtype=start.dtype, device=start.device).view(-1, 1, q, q)
+            images = hessian(basis)
+            if self._response is not None:  # held entries have no gradient, and so stay
+                images = images.where(self._free, basis)
+            blocks = images.flatten(2).transpose(0, 1)[:, None]
+        return Quadratic(
+            start, self._gradient, hessian, diagonal, self._penalty, preconditioner, blocks
+        )
+
+    def completed(self, value: Tensor) -> Tensor:
+        """The precision whose free entries are those of ``value``."""
+        return self.point.precision + self._complete(value - self.point.precision)
 
     def _complete(self, move: Tensor) -> Tensor:
         """Add the change on the diagonal that keeps the unit variances, to first order."""
         if self._response is None:
             return move
         covariance = self.point.covariance
-        drift = (torch.bmm(covariance, move) * covariance).sum(-1, keepdim=True)
-        return move - torch.bmm(self._response, drift)[..., 0].diag_embed()
+        drift = (covariance @ move * covariance).sum(-1, keepdim=True)
+        return move - (self._response @ drift)[..., 0].diag_embed()
 
     def _reduce(self, gradient: Tensor) -> Tensor:
         """The adjoint of ``_complete``. The multipliers are those of the Lagrangian."""
         if self._response is None:
             return gradient
         covariance = self.point.covariance
-        multipliers = torch.bmm(self._response, gradient.diagonal(0, -2, -1)[..., None])
-        return gradient.baddbmm(covariance, multipliers * covariance, alpha=-1) * self._free
+        multipliers = self._response @ gradient.diagonal(0, -2, -1)[..., None]
+        return (gradient - covariance @ (multipliers * covariance)) * self._free

@@ -3,7 +3,8 @@
 Every coordinate is updated at once by soft thresholding, with a step that adapts to how
 strongly the coordinates interact, and with momentum (FISTA). Conjugate gradients on the
 non-zero entries finish problems that are badly conditioned. A move is kept only if it lowers
-the objective, so correlated or duplicated coordinates cannot make it oscillate.
+the objective, so correlated or duplicated coordinates cannot make it oscillate. A problem that is
+small enough to bring its Hessian as a matrix is first tried by pivoting.
 """
 
 import math
@@ -13,9 +14,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .pivoting import pivot
+
 Operator = Callable[[Tensor], Tensor]
 # Share of its initial error that a solve inside an iteration leaves, whose target then moves.
 REDUCTION = 0.2
+_SLACK = 0.01  # of the tolerance; enough that pivoting does not cycle on a tie
 
 
 class Quadratic(NamedTuple):
@@ -27,6 +31,7 @@ class Quadratic(NamedTuple):
     diagonal: Tensor  # positive, and about the diagonal of the Hessian
     penalty: Tensor
     preconditioner: Operator  # positive definite, and about the inverse of the Hessian
+    blocks: Tensor | None = None  # (K, g, s, s): the Hessian, over g groups of consecutive entries
 
 
 class Point(NamedTuple):
@@ -54,17 +59,23 @@ def solve_lasso(
     problem: Quadratic,
     tolerance: Tensor,
     rounds: Sequence[tuple[int, int]] = ((6, 0), (10, 8), (20, 16), (40, 32)),
-) -> Point:
+) -> Tensor:
     """Minimise until no :func:`violation` exceeds ``tolerance``, of shape ``(K, 1, 1)``.
 
     ``rounds`` bounds the work: each has so many thresholding steps, then so many conjugate
     gradient steps. The host waits for the device once a round.
     """
+    if problem.blocks is not None:
+        shape, slack = (*problem.blocks.shape[:-1], 1), _SLACK * tolerance * problem.diagonal.sqrt()
+        parts = problem.start, problem.slope, problem.penalty, slack
+        start, slope, penalty, slack = (part.reshape(shape) for part in parts)
+        if (value := pivot(start, slope, problem.blocks, penalty, slack)) is not None:
+            return value.reshape_as(problem.start).to(problem.start)
     point = Point(problem.start, problem.slope, torch.zeros_like(tolerance))
     errors = violation(point.value, point.gradient, problem.diagonal, problem.penalty)
     unheld = point.gradient.addcmul(point.value, problem.diagonal, value=-1).abs() < problem.penalty
     if not ((errors.abs() > tolerance) | (unheld & (point.value != 0))).any():
-        return point
+        return point.value
     curvature = _curvature(problem, errors * problem.diagonal.rsqrt(), point.value)
     for index, (num_thresholds, num_conjugate) in enumerate(rounds):
         trial, last_move = _threshold(problem, point, curvature, num_thresholds)
@@ -82,7 +93,14 @@ def solve_lasso(
             _dot(last_move, last_move * problem.diagonal),
         )
         curvature = torch.maximum(curvature, 1.2 * stiffest)
-    return point
+    return point.value
+
+
+def gain(problem: Quadratic, value: Tensor) -> Tensor:
+    """By how much ``value`` lowers the objective from the start, ``(K, 1, 1)``."""
+    return -_move(
+        problem, Point(problem.start, problem.slope, value.new_zeros(())), value
+    ).objective
 
 
 def _curvature(problem: Quadratic, direction: Tensor, value: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
-"""Spike-and-slab updates for coefficients whose curvature is a Kronecker product.
+"""Spike-and-slab updates for the coefficients of a quadratic log likelihood.
 
 Coefficients are ``(K, q, s)``: problems, outcomes and covariates. The objective is a concave
-quadratic with Hessian ``-(information x gram)`` plus the log prior, and no update lowers it.
+quadratic plus the log prior, and no update lowers it.
 """
 
 from typing import NamedTuple, Protocol
@@ -12,6 +12,7 @@ from torch import Tensor
 from .. import linalg
 from .lasso import REDUCTION, Quadratic, largest, solve_lasso, violation
 from .mixture import Mixture
+from .pivoting import SMALL
 
 _MAX_JUMPS = 128
 _MIN_GAIN = 1e-4
@@ -37,14 +38,63 @@ class StoredGram(NamedTuple):
         return submatrix(self.matrices, index)
 
 
-class Regression(NamedTuple):
+class Kronecker(NamedTuple):
+    """The curvature ``information x gram``, of outcomes that all weigh the rows alike."""
+
     gram: Gram
     information: Tensor  # (K, q, q)
-    curvature: Tensor  # (K, q, s): the diagonal of their product, and positive
-    prior: Mixture
+    diagonal: Tensor  # (K, q, s): of their product, and positive
 
-    def hessian(self, move: Tensor) -> Tensor:
+    def times(self, move: Tensor) -> Tensor:
         return torch.bmm(self.information, self.gram.times(move))
+
+    def among(self, entries: Tensor) -> Tensor:
+        """The rows and columns of the flat ``entries`` ``(K, t)``: ``(K, t, t)``."""
+        size = self.diagonal.shape[-1]
+        return submatrix(self.information, entries // size) * self.gram.among(entries % size)
+
+    def lasso(self, start: Tensor, slope: Tensor, penalty: Tensor) -> Quadratic:
+        inverse, blocks, size = linalg.invert(self.information), None, start[0].numel()
+        column_scale = self.information[:, :1, :1] / self.diagonal[:, :1]
+        if 0 < size <= SMALL and isinstance(self.gram, StoredGram):
+            product = self.information[:, :, None, :, None] * self.gram.matrices[:, None, :, None]
+            blocks = product.reshape(-1, 1, size, size)
+            blocks.diagonal(0, 2, 3).copy_(self.diagonal.flatten(1)[:, None])
+
+        def preconditioner(residual: Tensor) -> Tensor:
+            return torch.bmm(inverse, residual * column_scale)
+
+        return Quadratic(start, slope, self.times, self.diagonal, penalty, preconditioner, blocks)
+
+
+class Separate(NamedTuple):
+    """The curvature of independent outcomes, which each have a matrix of their own."""
+
+    blocks: Tensor  # (K, q, s, s)
+    diagonal: Tensor  # (K, q, s): positive, and no less than theirs
+
+    def times(self, move: Tensor) -> Tensor:
+        return (self.blocks @ move[..., None])[..., 0]
+
+    def among(self, entries: Tensor) -> Tensor:
+        size = self.diagonal.shape[-1]
+        rows = self.blocks.flatten(1, 2).take_along_dim(entries[..., None], 1)
+        outcomes, columns = entries[:, None] // size, entries[:, None] % size
+        return rows.take_along_dim(columns, 2) * (outcomes == outcomes.mT)
+
+    def lasso(self, start: Tensor, slope: Tensor, penalty: Tensor) -> Quadratic:
+        return Quadratic(
+            start,
+            slope,
+            self.times,
+            self.diagonal,
+            penalty,
+            lambda x: x / self.diagonal,
+            self.blocks,
+        )
+
+
+Curvature = Kronecker | Separate
 
 
 class Update(NamedTuple):
@@ -54,49 +104,48 @@ class Update(NamedTuple):
 
 
 def update_coefficients(
-    problem: Regression, coefficients: Tensor, gradient: Tensor, may_jump: Tensor, tolerance: Tensor
+    curvature: Curvature,
+    prior: Mixture,
+    coefficients: Tensor,
+    gradient: Tensor,
+    may_jump: Tensor,
+    tolerance: Tensor,
 ) -> Update:
     """Move entries that have a better mode to it, then take a lasso step from there.
 
     Args:
-        problem: The curvature and the prior.
+        curvature, prior: Minus the quadratic's Hessian, and the prior.
         coefficients: ``(K, q, s)``, the current values.
         gradient: ``(K, q, s)``, of the quadratic at ``coefficients``.
         may_jump: ``(K, q, s)`` mask of the entries that may change modes.
         tolerance: ``(K, 1, 1)``, in standard errors.
     """
-    target, gain = problem.prior.other_mode(coefficients, gradient, problem.curvature)
-    gain = gain * may_jump
+    target, gain = prior.other_mode(coefficients, gradient, curvature.diagonal)
+    gain, slope = gain * may_jump, -gradient
     jumped = gain > _MIN_GAIN
-    if jumped.any():
+    if (
+        0 < gain[0].numel() <= SMALL or jumped.any()
+    ):  # a look would cost a device more than it saves
         move = target - coefficients
-        jumped = _compatible(problem, move, gain)
-        gradient = gradient - problem.hessian(move * jumped)
+        jumped = _compatible(curvature, move, gain)
+        slope = slope + curvature.times(move * jumped)
         coefficients = torch.where(jumped, target, coefficients)
 
     # The tangent of the log prior lies below it, so a gain here is a gain in the objective.
-    penalty = problem.prior.penalty(coefficients)
-    error = largest(violation(coefficients, -gradient, problem.curvature, penalty))
-    inverse = linalg.invert(problem.information)
-    column_scale = problem.information[:, :1, :1] / problem.curvature[:, :1]
-    lasso = Quadratic(
-        coefficients,
-        -gradient,
-        problem.hessian,
-        problem.curvature,
-        penalty,
-        lambda residual: torch.bmm(inverse, residual * column_scale),
+    penalty = prior.penalty(coefficients)
+    error = largest(violation(coefficients, slope, curvature.diagonal, penalty))
+    lasso = curvature.lasso(coefficients, slope, penalty)
+    return Update(
+        solve_lasso(lasso, torch.maximum(REDUCTION * error, 0.3 * tolerance)), jumped, error
     )
-    solution = solve_lasso(lasso, torch.maximum(REDUCTION * error, 0.3 * tolerance))
-    return Update(solution.value, jumped, error)
 
 
-def _compatible(problem: Regression, move: Tensor, gain: Tensor) -> Tensor:
+def _compatible(curvature: Curvature, move: Tensor, gain: Tensor) -> Tensor:
     """Mask the moves whose gain outweighs all they could lose to better moves made with them."""
-    batch, _, size = move.shape
+    batch = len(move)
     gain, entries = gain.flatten(1).topk(min(_MAX_JUMPS, gain[0].numel()))
     step = move.flatten(1).gather(1, entries) * (gain > _MIN_GAIN)
-    coupling = submatrix(problem.information, entries // size) * problem.gram.among(entries % size)
+    coupling = curvature.among(entries)
     conflict = (coupling * step[:, :, None] * step[:, None]).clamp(min=0).tril(-1).sum(-1)
     chosen = torch.zeros(batch, move[0].numel(), dtype=torch.bool, device=move.device)
     return chosen.scatter(1, entries, gain - conflict > _MIN_GAIN).view_as(move)
