@@ -47,7 +47,7 @@ class Covariates:
             if (2 * mean.square() > square).any():
                 X, center = X - mean, mean
         # One large product is faster than many small ones, unless each needs a reduction.
-        cost = n * p if shards.size == 1 else math.inf
+        cost = 2 * n * p if shards.size == 1 else math.inf
         columns = X.mT.contiguous() if p > 4 * n else X.mT
         return Covariates(columns, center, has_intercept, shards, num_rows, cost)
 

@@ -71,7 +71,7 @@ class Design(NamedTuple):
             return StoredGram(self.gram if index is None else submatrix(self.gram, index))
         if (
             index is None
-            or size * max(size, self.covariates.num_rows) > self.covariates.pass_cost / 4
+            or size * max(size, self.covariates.num_rows) > self.covariates.pass_cost / 8
         ):
             return _ImplicitGram(self, index)
         return StoredGram(self.products_of(index))
@@ -105,7 +105,7 @@ class _ImplicitGram(NamedTuple):
 
 
 def keeps_gram(batch: int, n: int, p: int, pass_cost: float) -> bool:
-    """Whether to form all of ``X'WX`` once: if it is small, or quicker and no larger than ``X``."""
+    """Whether to form all of ``X'WX`` once: if it is small, or quicker and not far above ``X``."""
     return p <= 256 or (
         p * p <= min(pass_cost, 4 * n * p) and batch * p * p <= max(8 * BLOCK_ELEMENTS, n * p)
     )

@@ -109,7 +109,7 @@ class StandardInterval:
     def quantile(self, uniform: Tensor) -> Tensor:
         """The quantiles at ``uniform``, which broadcasts against the bounds."""
         eps = torch.finfo(uniform.dtype).eps
-        level = self._sign * (uniform - 0.5) + 0.5
+        level = uniform.new_full((), 0.5).addcmul(self._sign, uniform - 0.5)
         level = level if self._coarse else level.clamp(eps / 4, 1 - eps)
         twice = (
             level * self._cdf_near
@@ -117,7 +117,7 @@ class StandardInterval:
             else self._cdf_far.lerp(self._cdf_near, level)
         )
         if self._coarse:
-            folded = (twice - 1).clamp(eps - 1, 1 - eps).erfinv() / _SQRT_HALF
+            folded = twice.sub_(1).clamp_(eps - 1, 1 - eps).erfinv_().div_(_SQRT_HALF)
         else:
             folded = torch.special.ndtri(0.5 * twice)
         folded = folded.minimum(self._near)
@@ -140,19 +140,19 @@ class StandardInterval:
 
     def log_tail_mass(self) -> Tensor:
         """The log probability of a one-sided interval. Beyond the reach, the tail is a hazard."""
-        depth, reach = self._depth, self._depth.new_full((), -self._reach)
-        ratio = _hazard(reach) / 2 / _hazard(depth)
-        return (self._cdf_near * ratio).log().addcmul(depth - reach, depth + reach, value=-0.5)
+        # That hazard is the depth plus the mean excess, which is ``excess`` at the reach.
+        reach, excess = self._reach, 1 / (self._reach + 2 / self._reach)
+        hazard = (self._shrink * excess).sub_(self._depth)
+        constant = math.log((reach + excess) / 2) + reach**2 / 2
+        return (
+            (self._cdf_near / hazard)
+            .log()
+            .add(constant)
+            .addcmul(self._depth, self._depth, value=-0.5)
+        )
 
     def _unfold(self, folded: Tensor) -> Tensor:
         return self._sign * self._origin.addcmul(folded, self._shrink)
-
-
-def _hazard(depth: Tensor) -> Tensor:
-    """Minus the density over the mass below ``depth <= -4``, to 2e-4 by a continued fraction."""
-    return (
-        depth + depth.add(depth.add(depth.reciprocal(), alpha=3).reciprocal(), alpha=2).reciprocal()
-    )
 
 
 def _twice_cdf(x: Tensor) -> Tensor:
