@@ -1,5 +1,6 @@
 """Stray values, shares, no covariates, and messages that name the row."""
 
+import io
 import warnings
 
 import matplotlib as mpl
@@ -200,3 +201,13 @@ def test_predictions_have_the_heavy_tails(heavy):
     assert (
         stats.kstest(fit.residuals(X, fit.sample(X, random_state=1)[0]), "norm").pvalue > 0.005
     ).all()
+
+
+@pytest.mark.parametrize("separator", [";", "\t"])
+def test_a_file_read_with_the_wrong_separator_is_named_as_the_cause(frames, separator):
+    table = pd.read_csv(io.StringIO(frames[1].to_csv(sep=separator)))
+    with (
+        pytest.warns(UserWarning, match="again with sep="),
+        pytest.raises(ValueError, match="of y"),
+    ):
+        quick().fit(table.iloc[:, :-2], table.iloc[:, -2:])

@@ -48,6 +48,7 @@ class Table:
             names = [str(name) for name in data.columns]
             if repeated := sorted(set(pd.Index(names)[pd.Index(names).duplicated()])):
                 raise ValueError(f"{what} has more than one column named {listing(repeated)}")
+            _warn_if_unsplit(names, what)
             return cls(data, names, index, flat=False)
         device = data.device if isinstance(data, Tensor) else None
         data = _as_matrix(data, what)
@@ -158,6 +159,15 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def _warn_if_unsplit(names: Sequence[str], what: str) -> None:
+    for separator in ";\t|":
+        if len(names) == 1 and names[0].count(separator) > 1:
+            warn(
+                f"{what} has one column, named {names[0]!r}. If that is a file's whole header, "
+                f"read it again with sep={separator!r} and perhaps decimal=','."
+            )
 
 
 def _as_matrix(data: Any, what: str) -> Any:
