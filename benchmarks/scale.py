@@ -38,7 +38,6 @@ def large(options: Namespace) -> None:
     rows = [
         {"n, p, q": str(design[:3])[1:-1], "X": design[-1]} | measure("simulated", *design)
         for design in (
-            (10_000, 1_000, 20, 10, 0.005, "float32"),
             (500, 10_000, 6, 3, 5e-4, "float64"),
             (500, 100_000, 6, 3, 5e-5, "float64"),
             (2_000, 20, 200, 200, 0.1, "float64"),
@@ -49,11 +48,13 @@ def large(options: Namespace) -> None:
 
 
 def many_rows(options: Namespace) -> None:
-    design = 100_000, 1_000, 20, 10, 0.005, "float32"
-    rows = [{"version": "this"} | measure("simulated", *design)]
+    design = 1_000, 20, 10, 0.005, "float32"
+    rows = [{"n": n, "version": "this"} | measure("simulated", n, *design) for n in (10**4, 10**5)]
     if options.release is not None:
-        rows.append({"version": "earlier"} | earlier(options, "simulated", *design))
-    print_table("n = 100,000, p = 1,000, q = 20", rows)
+        rows.append(
+            {"n": 10**5, "version": "earlier"} | earlier(options, "simulated", 10**5, *design)
+        )
+    print_table("p = 1,000, q = 20", rows)
 
 
 def all_fungi(options: Namespace) -> None:
