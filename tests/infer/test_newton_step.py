@@ -40,3 +40,16 @@ def test_it_ends_where_the_step_with_the_average_curvature_does(kinds, monkeypat
     monkeypatch.setattr(f"{module}.suits_newton", lambda _: False)
     average = MCECM(model, seed=0, tolerance=1e-4).fit(X, Y).values
     torch.testing.assert_close(exact, average, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("layout", [torch.Tensor.to_dense, torch.Tensor.to_sparse])
+def test_an_outcome_recorded_in_only_one_group_is_fitted_in_float32(layout):
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=5000), rng.integers(5, 7, 5000)]
+    y = np.where(X[:, 1] == 6, X[:, 0] + rng.normal(size=5000), np.nan)
+    model = MixedOutcomeModel(["continuous"], **PENALTIES, diagonal=True)
+    fit = MCECM(model, seed=0).fit(
+        layout(torch.tensor(X).float()), torch.tensor(y[:, None]).float()
+    )
+    slope = np.polyfit(X[X[:, 1] == 6, 0], y[X[:, 1] == 6], 1)[0]
+    np.testing.assert_allclose(fit.values["B"][:, 0], [slope, 0], atol=2e-3)

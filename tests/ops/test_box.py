@@ -125,7 +125,7 @@ def test_many_intervals_match_quadrature_over_their_common_factor():
 
 
 @given(st.integers(0, 99), st.sampled_from([0.5, 3.0, 30.0]))
-def test_fast_draws_differ_by_far_less_than_the_error_of_the_rule(seed, depth):
+def test_fast_draws_give_nearly_the_same_likelihood_also_far_in_the_tails(seed, depth):
     rng = np.random.default_rng(seed)
     bound, loc = torch.tensor(rng.choice([-INF, INF], (4, 20))), rng.normal(0, depth, (4, 20))
     covariance = torch.tensor(random_covariance(20, seed, 0.5))

@@ -1,4 +1,4 @@
-"""Every constant of the steps, with its reason. None of them moves a fixed point."""
+"""Every constant of the steps, with its reason. Only those of the loop move a fixed point."""
 
 # Chains. Their memory is the number of sweeps in which they forget all but 1 / e.
 BURN_IN, MAX_BURN_IN = 3, 60  # memories, and sweeps in all
@@ -19,6 +19,9 @@ MAX_ATTEMPTS = 3  # at a step that overshoots; the damping that it leaves guards
 
 # The share of the effects' error that may reach a coefficient, whose step magnifies it.
 LEAK = 1.0
+
+# Beyond this, a Hessian for each outcome costs more than the iterations that it saves.
+MAX_NEWTON_COVARIATES = 32
 
 # The working set can double in each step, and always has room for this many covariates.
 MIN_NEWCOMERS = 32

@@ -73,8 +73,8 @@ def sample_moments(
     size, coupled = centre.shape[1], target.precision.any(0).fill_diagonal_(False)
     *edges, sweeps = torch.cat([coupled.flatten(), slowest.nan_to_num()[None]]).tolist()
     width = len(centre) * sampling.num_chains * centre.shape[-1]
-    longest = max(CACHE_ELEMENTS // width, 1) if centre.is_cpu else None
-    runs = samplers.plan_sweep(np.array(edges, bool).reshape(size, size), longest)
+    cached = max(CACHE_ELEMENTS // width, 1) if centre.is_cpu else None
+    runs = samplers.plan_sweep(np.array(edges, bool).reshape(size, size), cached)
     precision, lower, upper = (part.float() for part in target[:3])
     target, weights = (
         samplers.Target(precision, lower, upper, target.one_sided, runs),

@@ -60,7 +60,8 @@ def log_likelihood(
         lower, upper, loc: ``(..., q)``.
         covariance: ``(..., q, q)``.
         num_points: Size of the quasi-Monte Carlo rule.
-        fast: Allow rounding of about 1e-5 beside the rule's error. Finite differences would see it.
+        fast: Allow a further error of about 1e-5, or a few 1e-3 in a row that is 4 standard
+            deviations out. Finite differences would see it.
 
     Returns:
         The broadcast batch shape, in the dtype of ``loc``.

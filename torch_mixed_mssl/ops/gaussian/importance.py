@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import linalg
 from .normal import StandardInterval, log_mass
 
-_TILTING_STEPS = 5
+_TILTING_STEPS, _CONJUGATE_STEPS = 5, 8
 _BLOCK = 8  # coordinates whose pull on later ones is summed in one product
 _FACTORED = 16  # coordinates up to which a factorisation a row beats conjugate gradients
 
@@ -32,8 +32,8 @@ def sample_box(
         lower, upper: ``(r, m)``, finite and in float64.
         factor: ``(r or 1, m, m)``, the Cholesky factor of the covariance.
         root: ``(points,)``. Each point's box is multiplied by its entry.
-        fast: Draw from half-lines in float32, where they are so many that the rule's own error
-            hides the rounding.
+        fast: Draw from half-lines in float32 and with coarse tails, where they are so many that
+            the rule's own error is the larger.
     """
     scale, one_sided = factor.diagonal(dim1=-2, dim2=-1), bool((upper - lower > 1e90).all())
     lower, upper, factor = lower / scale, upper / scale, factor / scale[..., None]
@@ -85,23 +85,25 @@ def _minimax_tilt(lower: Tensor, upper: Tensor, factor: Tensor, one_sided: bool)
         shift = _times(means, coupling)
         target, variance = StandardInterval(lower - shift, upper - shift, one_sided).moments()
         # The Jacobian is identity + (1 - variance) * coupling, made symmetric by this scaling.
-        root = (1 - variance).clamp(min=1e-12).sqrt()
-        means = means + root * _solve_scaled(coupling, root, (target - means) / root)
+        scaling = (1 - variance).clamp(min=1e-12).sqrt()
+        means = means + scaling * _solve_scaled(coupling, scaling, (target - means) / scaling)
     return _times(means, factor - identity)
 
 
-def _solve_scaled(coupling: Tensor, root: Tensor, right: Tensor) -> Tensor:
-    """Solve ``x + root * ((root * x) @ coupling) = right`` for each row of ``(r, m)``.
+def _solve_scaled(coupling: Tensor, scaling: Tensor, right: Tensor) -> Tensor:
+    """Solve ``x + scaling * ((scaling * x) @ coupling) = right`` for each row of ``(r, m)``.
 
-    Beyond a block of coordinates, conjugate gradients spare each row a factorisation.
+    With many coordinates, conjugate gradients spare each row a factorisation.
     """
-    if root.shape[-1] <= _FACTORED:
-        jacobian = root[..., None] * coupling * root[:, None] + torch.ones_like(root).diag_embed()
+    if scaling.shape[-1] <= _FACTORED:
+        jacobian = (
+            scaling[..., None] * coupling * scaling[:, None] + torch.ones_like(scaling).diag_embed()
+        )
         return linalg.solve(jacobian, right[..., None])[..., 0]
     solution, residual, direction = torch.zeros_like(right), right, right
     size = residual.square().sum(-1, keepdim=True) + 1e-60
-    for _ in range(_FACTORED // 2):
-        image = direction.addcmul(root, _times(root * direction, coupling))
+    for _ in range(_CONJUGATE_STEPS):
+        image = direction.addcmul(scaling, _times(scaling * direction, coupling))
         length = size / ((direction * image).sum(-1, keepdim=True) + 1e-60)
         solution, residual = solution.addcmul(length, direction), residual.addcmul(-length, image)
         size, previous = residual.square().sum(-1, keepdim=True) + 1e-60, size

@@ -24,8 +24,8 @@ from .normal import StandardInterval
 _LEAST_BLOCK = 40  # smaller products lose more in efficiency than they save in work
 
 
-class Run(NamedTuple):
-    """Consecutive coordinates that share no edge, and so can be updated at once."""
+class Unlinked(NamedTuple):
+    """A run of coordinates that share no edge, and so can be updated at once."""
 
     own: slice
     neighbours: Tensor | None = None  # all the coordinates that they are coupled with, if few
@@ -38,7 +38,7 @@ class Target(NamedTuple):
     lower: Tensor  # (K, m, n); for Gibbs also (K, m, chains, n)
     upper: Tensor
     one_sided: Sequence[bool]  # per coordinate: no row has two finite bounds
-    runs: Sequence[Run] = ()  # from :func:`plan_sweep`; by default, a coordinate at a time
+    runs: Sequence[Unlinked] = ()  # from :func:`plan_sweep`; by default, a coordinate at a time
 
 
 class Tails(NamedTuple):
@@ -154,7 +154,7 @@ def gibbs(chains: Tensor, target: Target, generator: torch.Generator) -> Transit
     variance, product = chains.new_empty(2, batch, size, num_rows)
     flat = chains.flatten(2)
     lower, upper = (x if x.dim() == 4 else x[:, :, None] for x in (target.lower, target.upper))
-    for own, neighbours in target.runs or [Run(slice(k, k + 1)) for k in range(size)]:
+    for own, neighbours in target.runs or [Unlinked(slice(k, k + 1)) for k in range(size)]:
         rows, others, uniform = coupling[:, own], flat, uniforms[own]
         if neighbours is not None:
             rows, others = rows.index_select(2, neighbours), flat.index_select(1, neighbours)
@@ -169,22 +169,22 @@ def gibbs(chains: Tensor, target: Target, generator: torch.Generator) -> Transit
     return Transition(chains, before, score, variance, product)
 
 
-def plan_sweep(coupled: np.ndarray, longest: int | None = None) -> list[Run]:
+def plan_sweep(coupled: np.ndarray, cached: int | None = None) -> list[Unlinked]:
     """Divide the coordinates into runs, from the ``(m, m)`` mask of the edges between them.
 
     Updating a run at once gives the very draws that updating its coordinates in turn would.
-    ``longest`` plans for a CPU's cache: runs are at most that long, and read only their neighbours.
+    On a CPU, whose cache holds ``cached`` coordinates, runs are no longer and read only neighbours.
     """
     starts = [0]
     for k, row in enumerate(coupled):
-        if row[starts[-1] : k].any() or k - starts[-1] == longest:
+        if row[starts[-1] : k].any() or k - starts[-1] == cached:
             starts.append(k)
     runs = []
     for start, stop in itertools.pairwise([*starts, len(coupled)]):
         neighbours = np.flatnonzero(coupled[start:stop].any(0))
         # Copying a coordinate costs a few times as much as multiplying it by 0.
-        is_few = longest is not None and 3 * len(neighbours) < len(coupled)
-        runs.append(Run(slice(start, stop), torch.from_numpy(neighbours) if is_few else None))
+        is_few = cached is not None and 3 * len(neighbours) < len(coupled)
+        runs.append(Unlinked(slice(start, stop), torch.from_numpy(neighbours) if is_few else None))
     return runs
 
 

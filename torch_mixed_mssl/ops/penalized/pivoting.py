@@ -49,7 +49,7 @@ def pivot(
         value = linalg.solve_factored(factor, pull.addcmul(penalty, sign, value=-1) * chosen)
         gradient = hessian @ value - pull
         sign, before = next_guess(sign), sign
-        # Most problems take two steps, and each look makes the host wait for the device.
+        # Most problems take two steps, and each check makes the host wait for the device.
         if step % 2 and not (sign.ne(before).any((-2, -1)) | failure).any():
             return value
     return None

@@ -123,9 +123,8 @@ def update_coefficients(
     target, gain = prior.other_mode(coefficients, gradient, curvature.diagonal)
     gain, slope = gain * may_jump, -gradient
     jumped = gain > _MIN_GAIN
-    if (
-        0 < gain[0].numel() <= SMALL or jumped.any()
-    ):  # a look would cost a device more than it saves
+    # On a small problem, making the host wait for the answer costs more than the work it spares.
+    if 0 < gain[0].numel() <= SMALL or jumped.any():
         move = target - coefficients
         jumped = _compatible(curvature, move, gain)
         slope = slope + curvature.times(move * jumped)
