@@ -125,10 +125,10 @@ def test_many_intervals_match_quadrature_over_their_common_factor():
 
 
 @given(st.integers(0, 99), st.sampled_from([0.5, 3.0, 30.0]))
-def test_fast_draws_give_nearly_the_same_likelihood_also_far_in_the_tails(seed, depth):
+def test_fast_draws_give_nearly_the_same_likelihood_also_far_in_the_tails(device, seed, depth):
     rng = np.random.default_rng(seed)
     bound, loc = torch.tensor(rng.choice([-INF, INF], (4, 20))), rng.normal(0, depth, (4, 20))
     covariance = torch.tensor(random_covariance(20, seed, 0.5))
     arguments = bound.clamp(max=0), bound.clamp(min=0), torch.tensor(loc), covariance
-    fast, exact = (box.log_likelihood(*arguments, fast=fast) for fast in (True, False))
-    torch.testing.assert_close(fast, exact, atol=1e-4, rtol=2e-4)
+    fast = box.log_likelihood(*(x.to(device) for x in arguments), fast=True)
+    torch.testing.assert_close(fast.cpu(), box.log_likelihood(*arguments), atol=1e-4, rtol=2e-4)
