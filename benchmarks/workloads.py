@@ -77,12 +77,15 @@ def likelihood(model_path: str, rows_path: str) -> dict[str, Any]:
     if not Path(model_path).exists():
         _fit(rows["X"], rows["Y"])[0].save(model_path)
     model, X, Y = MixedMSSL.load(model_path), rows["X_test"], rows["Y_test"]
-    given, times = np.where(np.arange(Y.shape[1]) % 5, Y, np.nan), [time.perf_counter()]
-    scores = model.log_likelihood(X, Y)
-    times.append(time.perf_counter())
-    predicted = model.predict(X, given=given)[:, ::5]
-    times.append(time.perf_counter())
-    return {"seconds": np.diff(times).tolist(), "values": [scores.tolist(), predicted.tolist()]}
+    given, seconds = np.where(np.arange(Y.shape[1]) % 5, Y, np.nan), []
+    for _ in range(5):
+        times = [time.perf_counter()]
+        scores = model.log_likelihood(X, Y)
+        times.append(time.perf_counter())
+        predicted = model.predict(X, given=given)[:, ::5]
+        seconds.append(np.diff([*times, time.perf_counter()]))
+    values = [scores.tolist(), predicted.tolist()]
+    return {"seconds": np.median(seconds, 0).tolist(), "values": values}
 
 
 def readme() -> dict[str, Any]:

@@ -138,10 +138,11 @@ def condition(
         weights = mean.new_full((len(mean), len(root)), 1 / len(root))
         if size:
             factor = chunk.factor[:, :size, :size]
-            log_weights, tilt, noise = sample_box(chunk.lower, chunk.upper, factor, root, fast=True)
+            points = sample_box(chunk.lower, chunk.upper, factor, root, fast=True)
             pull = chunk.factor[:, size:, :size] * chunk.spread[..., None]
-            mean = (mean[..., :1] + pull @ tilt[..., None]).addcdiv(pull.to(noise) @ noise, root)
-            weights = log_weights.softmax(-1)
+            scatter = (pull * points.sign[:, None]).to(points.noise) @ points.noise
+            mean = (mean[..., :1] + pull @ points.tilt[..., None]).addcdiv(scatter, root)
+            weights = points.log_weights.softmax(-1)
         scale = chunk.factor[:, size:, size:].norm(dim=-1) * chunk.spread
         yield Conditional(chunk.rows, chunk.missing_columns, weights, mean, scale, 1 / root)
 

@@ -16,10 +16,11 @@ _FACTORED = 16  # coordinates up to which a factorisation a row beats conjugate 
 
 
 class BoxSample(NamedTuple):
-    """Weighted points, whose whitened coordinates are ``tilt * root + noise``."""
+    """Weighted points, whose whitened coordinates are ``tilt * root + sign * noise``."""
 
     log_weights: Tensor  # (r, points); the weights sum to the estimated probability
     tilt: Tensor  # (r, m)
+    sign: Tensor  # (r, m)
     noise: Tensor  # (r, m, points)
 
 
@@ -43,33 +44,46 @@ def sample_box(
     lower, upper, size = lower - centre, upper - centre, lower.shape[1]
     coarse = fast and one_sided and size > _BLOCK
     dtype = torch.float32 if coarse else lower.dtype
+    sign = torch.ones_like(lower)
+    if one_sided:  # reflected, every coordinate has only an upper bound
+        sign = sign.where(upper < -lower, -1)
+        upper, factor = upper.minimum(-lower), factor * sign[..., None] * sign[:, None]
     log_masses, noise = _in_turn(
-        lower.to(dtype), upper.to(dtype), factor.to(dtype), root.to(dtype), one_sided, coarse
+        None if one_sided else lower,
+        upper.to(dtype),
+        factor.to(dtype),
+        root.to(dtype),
+        sign.to(dtype),
+        coarse,
     )
-    pull = (tilt[:, None].to(dtype) @ noise)[:, 0].addcmul(tilt.square().sum(1, True), root / 2)
-    return BoxSample(log_masses - pull * root - math.log(len(root)), tilt, noise)
+    pull = ((sign * tilt)[:, None].to(dtype) @ noise)[:, 0]
+    pull = pull.addcmul(tilt.square().sum(1, True), root / 2)
+    return BoxSample(log_masses - pull * root - math.log(len(root)), tilt, sign, noise)
 
 
 def _in_turn(
-    lower: Tensor, upper: Tensor, factor: Tensor, root: Tensor, one_sided: bool, coarse: bool
+    lower: Tensor | None, upper: Tensor, factor: Tensor, root: Tensor, sign: Tensor, coarse: bool
 ) -> tuple[Tensor, Tensor]:
     """The log of the product of the conditional masses ``(r, points)``, and the draws."""
-    uniforms = sobol(lower.shape[1], len(root)).to(lower)
-    log_masses, draws = 0 * root, lower.new_zeros(len(lower), 0, len(root))
+    uniforms, half = (sobol(upper.shape[1], len(root)) - 0.5).to(upper), upper.new_full((), 0.5)
+    log_masses, draws = 0 * root, upper.new_empty(*upper.shape, len(root))
+    needs_grad = upper.requires_grad or factor.requires_grad
     for start in range(0, len(uniforms), _BLOCK):
+        # Autograd keeps what it multiplies, which the writes below would spoil.
+        earlier = draws[:, :start].clone() if needs_grad else draws[:, :start]
+        shifts = -factor[:, start : start + _BLOCK, :start] @ earlier
         block: list[Tensor] = []
-        for k, shift in enumerate(
-            (-factor[:, start : start + _BLOCK, :start] @ draws).unbind(1), start
-        ):
+        for k, shift in enumerate(shifts.unbind(1), start):
             for j, draw in enumerate(block, start):
                 shift = shift.addcmul(factor[:, k, j, None], draw, value=-1)
-            low, high = (shift.addcmul(bound[:, k, None], root) for bound in (lower, upper))
-            interval = StandardInterval(low, high, one_sided, coarse)
-            block.append(interval.quantile(uniforms[k]))
-            log_masses = log_masses + (
-                interval.log_tail_mass() if one_sided else log_mass(low, high)
-            )
-        draws = torch.cat([draws, *(draw[:, None] for draw in block)], 1)
+            low = None if lower is None else shift.addcmul(lower[:, k, None], root)
+            high = shift.addcmul(upper[:, k, None], root)
+            interval = StandardInterval(low, high, coarse=coarse)
+            mass = interval.log_tail_mass() if low is None else log_mass(low, high)
+            log_masses = log_masses + mass
+            # The points are reflected too, so that a row's result does not depend on the others.
+            block.append(interval.quantile(half.addcmul(sign[:, k, None], uniforms[k])))
+        draws[:, start : start + _BLOCK] = torch.stack(block, 1)
     return log_masses, draws
 
 

@@ -80,28 +80,35 @@ class StandardInterval:
     Bounds may be infinite or equal. Nothing here waits for the device.
 
     Args:
-        lower, upper: Bounds of one shape.
+        lower, upper: Bounds of one shape. A ``lower`` of None is minus infinity, and saves work.
         one_sided: Promise that no interval has two finite bounds, which saves a third of the work.
         coarse: Reach only to 4, for faster quantiles. Beyond it, the mean is right to 2% of the
             standard deviation, and the variance to 10%.
     """
 
     def __init__(
-        self, lower: Tensor, upper: Tensor, one_sided: bool = False, coarse: bool = False
+        self, lower: Tensor | None, upper: Tensor, one_sided: bool = False, coarse: bool = False
     ) -> None:
-        reach, floor = _REACH[lower.dtype]
+        reach, floor = _REACH[upper.dtype]
         reach, self._coarse = _COARSE_REACH if coarse else reach, coarse
-        reflected = -lower
-        self._sign = lower.new_ones(()).copysign(reflected - upper)
-        near = torch.minimum(upper, reflected).clamp(max=_TOP)
+        near, self._sign = upper, None
+        if lower is not None:
+            reflected = -lower
+            near, self._sign = (
+                upper.minimum(reflected),
+                upper.new_ones(()).copysign(reflected - upper),
+            )
+        near = near.clamp(max=_TOP)
         self._near = near.clamp(min=-reach)
         depth = near.clamp(max=-reach)
         self._reach, self._depth = reach, depth
-        self._shrink = (-reach - 2 / reach) / depth.add(depth.reciprocal(), alpha=2)
+        self._shrink = depth.new_full((), -reach - 2 / reach) / depth.addcdiv(
+            depth.new_full((), 2), depth
+        )
         self._origin = near.addcmul(self._near, self._shrink, value=-1)
         self._cdf_near = _twice_cdf(self._near)
         self._far: Tensor | None = None
-        if not one_sided:
+        if lower is not None and not one_sided:
             width = (near - torch.minimum(lower, -upper)).clamp(max=2 * floor)
             self._far = self._near.addcdiv(width, self._shrink, value=-1).clamp(min=-floor)
             self._cdf_far = _twice_cdf(self._far)
@@ -109,7 +116,9 @@ class StandardInterval:
     def quantile(self, uniform: Tensor) -> Tensor:
         """The quantiles at ``uniform``, which broadcasts against the bounds."""
         eps = torch.finfo(uniform.dtype).eps
-        level = uniform.new_full((), 0.5).addcmul(self._sign, uniform - 0.5)
+        level = uniform
+        if self._sign is not None:
+            level = uniform.new_full((), 0.5).addcmul(self._sign, uniform - 0.5)
         level = level if self._coarse else level.clamp(eps / 4, 1 - eps)
         twice = (
             level * self._cdf_near
@@ -144,15 +153,12 @@ class StandardInterval:
         reach, excess = self._reach, 1 / (self._reach + 2 / self._reach)
         hazard = (self._shrink * excess).sub_(self._depth)
         constant = math.log((reach + excess) / 2) + reach**2 / 2
-        return (
-            (self._cdf_near / hazard)
-            .log()
-            .add(constant)
-            .addcmul(self._depth, self._depth, value=-0.5)
-        )
+        log_mass = (self._cdf_near / hazard).log().add(constant)
+        return log_mass.addcmul(self._depth, self._depth, value=-0.5)
 
     def _unfold(self, folded: Tensor) -> Tensor:
-        return self._sign * self._origin.addcmul(folded, self._shrink)
+        value = self._origin.addcmul(folded, self._shrink)
+        return value if self._sign is None else self._sign * value
 
 
 def _twice_cdf(x: Tensor) -> Tensor:
