@@ -221,3 +221,11 @@ def test_close_outcomes_settle_under_several_terms():
     )
     variances = np.diag(np.linalg.inv(model.precision_))
     np.testing.assert_allclose(variances[[0, 2]], [1, 0.5], rtol=0.35)
+
+
+def test_the_intercepts_of_many_outcomes_that_share_a_field_settle_quickly():
+    X, _, effects = field(500, 0.3)
+    Y = 1.5 * effects[:, :1] + np.random.default_rng(1).normal(size=(500, 30)) > 0
+    terms = [Spatial(["east", "north"], num_knots=40)]
+    model = MixedMSSL(random_effects=terms, diagonal=True, random_state=0).fit(X, Y)
+    assert model.n_iter_ < 25

@@ -20,6 +20,9 @@ class Integral(NamedTuple):
     system: System
     retained: Tensor  # (K, q, p + 1), as from retained_information
     slack: Tensor  # (K, q, q), likewise
+    reduction: (
+        Tensor  # (K, q, 1): the share of their distance that a solve for the effects may leave
+    )
     restraint: Tensor  # (K, 1, 1): the factor by which the coefficients' steps are shortened
     absorbed: Tensor  # (K, q, q): what the effects' uncertainty adds to Cov[z - mean | y]
     log_leverage: Tensor  # (K,): the rows' part in the normaliser of their cavities
@@ -46,7 +49,7 @@ class Integral(NamedTuple):
             move = step.state.mean(problem) - mean
             pushed = rows.times(move)
             moved = effects._replace(score=effects.score - pushed)
-            moved, _ = self.system.settle(moved, _reduction(retained))
+            moved, _ = self.system.settle(moved, self.reduction)
             own = _surrogate_move(design, state, step.state, retained.sqrt())
             assumed = design.sum(own * rows.times(own)).sum(dims, True)
             met = design.sum(pushed * (move + moved.fitted - effects.fitted)).sum(dims, True)
@@ -102,7 +105,8 @@ def integrate(
 
     system = System.of(terms, effects, design.weights, rows, sampling.rough)
     retained, slack = retained_information(system)
-    settled, distance = system.settle(effects._replace(score=score), _reduction(retained))
+    reduction = _reduction(retained, slack, design.sum(rows.diagonal))
+    settled, distance = system.settle(effects._replace(score=score), reduction)
     assert settled.score is not None
     doubt, covariance = Doubt.of(system, cavity.kept), cavity.residual
     is_latent, residual, lost = len(problem.observations.latent) > 0, settled.score, 0 * covariance
@@ -127,7 +131,14 @@ def integrate(
     error = largest(distance / freedom.clamp(min=1).sqrt()).clamp(min=float(effects.doubt is None))
     log_leverage = design.sum(doubt.ratio.log1p()).double().sum((1, 2)) / 2
     integral = Integral(
-        system, retained, slack, restraint, covariance @ lost @ covariance, log_leverage, error
+        system,
+        retained,
+        slack,
+        reduction,
+        restraint,
+        covariance @ lost @ covariance,
+        log_leverage,
+        error,
     )
     settled = settled._replace(
         information=rows.diagonal,
@@ -147,5 +158,10 @@ def _surrogate_move(design: Design, before: State, after: State, unit: Tensor) -
     return design.predict(change) + level + (after.offset - before.offset)
 
 
-def _reduction(retained: Tensor) -> Tensor:
-    return LEAK * retained.amin(-1, keepdim=True).sqrt()
+def _reduction(retained: Tensor, slack: Tensor, information: Tensor) -> Tensor:
+    """A step magnifies what a solve leaves in the score, the more so where outcomes move together.
+
+    ``information`` ``(K, q, 1)`` is the rows' total on each intercept.
+    """
+    together = (slack.abs() @ information.double()).to(retained)
+    return LEAK * (retained.amin(-1, keepdim=True).reciprocal() + together).rsqrt()
