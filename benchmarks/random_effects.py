@@ -4,24 +4,21 @@ Run it from the repository's root, as ``python -m benchmarks.random_effects --da
 """
 
 import argparse
-import multiprocessing
 import os
-import resource
 import subprocess
 import tempfile
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torch_mixed_mssl.random_effects import Groups, Spatial
 
 from . import datasets, peers
 from .common import FIRST_SEED, estimator, mean_auc, print_table, run_parts, timed
+from .speed import in_new_process
 
 
 def components(options: argparse.Namespace) -> None:
@@ -141,14 +138,12 @@ def scale(options: argparse.Namespace) -> None:
     """Each fit in a process of its own, whose peak memory is then the fit's."""
     cases = [("Groups", n) for n in (10_000, 100_000)]
     cases += [("Spatial", n) for n in (5_000, 50_000)]
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        rows = [pool.submit(_large_fit, *case, options.threads).result() for case in cases]
+    results = [in_new_process(_large_fit, options.threads, *case) for case in cases]
+    rows = [row | {"peak GB": gigabytes} for row, gigabytes in results]
     print_table("Five continuous and five binary outcomes, 10 covariates; groups of 10", rows)
 
 
-def _large_fit(kind: str, n: int, threads: int) -> dict[str, object]:
-    torch.set_num_threads(threads)
+def _large_fit(kind: str, n: int) -> dict[str, object]:
     rng = np.random.default_rng(FIRST_SEED)
     if kind == "Groups":
         (X, Y), group = _regression(rng, n, 10), rng.permutation(n) // 10
@@ -161,14 +156,7 @@ def _large_fit(kind: str, n: int, threads: int) -> dict[str, object]:
         (X, Y), term = _in_space(rng, n, 10), Spatial(["east", "north"])
     Y[:, 5:] = Y[:, 5:] > 0
     model, seconds = timed(partial(estimator(random_effects=[term]).fit, X, Y))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # kilobytes, on Linux
-    return {
-        "term": kind,
-        "rows": n,
-        "seconds": seconds,
-        "peak GB": peak,
-        "converged": model.converged_,
-    }
+    return {"term": kind, "rows": n, "seconds": seconds, "converged": model.converged_}
 
 
 def _held_out(
