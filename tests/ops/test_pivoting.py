@@ -50,3 +50,12 @@ def test_pivoting_settles_most_problems_itself():
 def test_a_matrix_that_cannot_be_factored_gives_no_answer():
     one = torch.ones(2, 1).double()
     assert pivot(one, one, torch.tensor([[1.0, 2.0], [2.0, 1.0]]).double(), 0 * one, one) is None
+
+
+def test_an_exact_fit_with_more_columns_than_rows_does_not_wander_off():
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        X, start = 1e8 * rng.normal(size=(3, 4)), rng.normal(size=(4, 1))
+        parts = start, 0 * start, X.T @ X, np.full((4, 1), 1e8)
+        value = pivot(*map(torch.tensor, parts), torch.ones(1).double())
+        assert value is None or value.abs().max() < 100

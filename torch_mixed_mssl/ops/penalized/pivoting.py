@@ -40,7 +40,9 @@ def pivot(
     low, high = (-high).masked_fill_(is_free, _HUGE), high.masked_fill_(is_free, _HUGE)
 
     def next_guess(sign: Tensor) -> Tensor:
-        return (gradient.clamp(low, high).sub_(gradient).add_(value).sign_() + sign).sign_()
+        # An entry in use is judged by its value alone: at a wild one, its gradient is rounding.
+        wanted = value.where((sign * penalty).bool(), gradient.clamp(low, high) - gradient)
+        return (wanted.sign_() + sign).sign_()
 
     sign = next_guess(value.sign().masked_fill_(is_free, 0))
     for step in range(_MAX_STEPS):
