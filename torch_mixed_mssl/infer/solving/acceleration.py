@@ -13,7 +13,7 @@ from torch import Tensor
 from ...ops.penalized.glasso import Factored, factorize
 from ..effects import Strides
 from ..problem import Effects, Problem, State
-from .constants import EDGE_DAMPING, STALL, WATCHED_DIRECTIONS
+from .constants import EDGE_DAMPING, MAX_EDGE_DAMPING, STALL, WATCHED_DIRECTIONS
 
 
 class Watch(NamedTuple):
@@ -31,7 +31,8 @@ class Watch(NamedTuple):
 
     @property
     def least_damping(self) -> Tensor:
-        return (0.05 * (2**self.stalls - 1)).clamp(max=1).double()
+        """Above 1 it shortens even EM's step, which chains that lag behind can make cycle."""
+        return (0.05 * (2**self.stalls - 1)).clamp(max=MAX_EDGE_DAMPING).double()
 
     @property
     def extra_allowance(self) -> Tensor:
@@ -107,7 +108,7 @@ def remember(
         state=new,
         previous=_moving_part(run.state),
         age=age,
-        damping=run.damping.maximum(least_damping),
+        damping=run.damping.maximum(least_damping.clamp(max=1)),
         edge_damping=edge_damping,
         jumps=run.jumps + jumped,
         watch=watch,

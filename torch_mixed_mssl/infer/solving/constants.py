@@ -15,6 +15,7 @@ MAX_JUMPS = 4
 STALL = 12
 # The least damping of the precision's step, whose observed curvature is only an approximation.
 EDGE_DAMPING = 0.1
+MAX_EDGE_DAMPING = 8  # an eighth of EM's step, for a fit that keeps stalling
 # Restarts look at the whole precision, where a factor that all outcomes share is one direction of
 # q. Its overshoot goes unnoticed among many, so momentum takes at most this many q-ths of any one.
 WATCHED_DIRECTIONS = 20

@@ -28,7 +28,8 @@ def precision_step(
         problem, current, eta: The problem, its precision ``(K, q, q)`` and slab weights.
         residual: ``(K, q, n)``, the E step's, brought up to date with the mean.
         expectations: The rest of the E step.
-        damping: ``(K, 1, 1)``. Below 1, a step counts on the observed information only.
+        damping: ``(K, 1, 1)``. Below 1, a step counts on the observed information only, and
+            above 1 it is that many times shorter than EM's.
         tolerance: ``(K, 1, 1)``, in standard errors.
 
     Returns:
@@ -49,7 +50,8 @@ def precision_step(
         penalty = problem.precision_prior.mixture(eta).penalty(current.precision) / total
         scatter, penalty = (scatter + scatter.mT) / 2, penalty + penalty.mT
         if len(problem.observations.latent):
-            spread = _observed_spread(problem, current, expectations, damping)
+            spread = _observed_spread(problem, current, expectations, damping.clamp(max=1))
+            spread = spread * damping.clamp(min=1).sqrt()
             updated, error = scoring_step(scatter, penalty, current, unit_variance, spread)
         else:
             target = 0.3 * tolerance / total.sqrt()
