@@ -20,9 +20,7 @@ class Integral(NamedTuple):
     system: System
     retained: Tensor  # (K, q, p + 1), as from retained_information
     slack: Tensor  # (K, q, q), likewise
-    reduction: (
-        Tensor  # (K, q, 1): the share of their distance that a solve for the effects may leave
-    )
+    reduction: Tensor  # (K, q, 1): the share of the effects' error that a solve may leave
     restraint: Tensor  # (K, 1, 1): the factor by which the coefficients' steps are shortened
     absorbed: Tensor  # (K, q, q): what the effects' uncertainty adds to Cov[z - mean | y]
     log_leverage: Tensor  # (K,): the rows' part in the normaliser of their cavities

@@ -2,7 +2,8 @@
 
 Each coordinate of a row is a point (``lower == upper``), an interval, or missing (the whole
 line). Points are conditioned on exactly and missing coordinates are integrated out exactly.
-Work is in float64 and in chunks of rows. With ``df``, the distribution is Student's t instead.
+Work is in chunks of rows, and in float64 but for the ``fast`` draws, which ``condition`` always
+takes. With ``df``, the distribution is Student's t instead.
 """
 
 import math

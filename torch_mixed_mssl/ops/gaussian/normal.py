@@ -153,8 +153,8 @@ class StandardInterval:
         reach, excess = self._reach, 1 / (self._reach + 2 / self._reach)
         hazard = (self._shrink * excess).sub_(self._depth)
         constant = math.log((reach + excess) / 2) + reach**2 / 2
-        log_mass = (self._cdf_near / hazard).log().add(constant)
-        return log_mass.addcmul(self._depth, self._depth, value=-0.5)
+        log_ratio = (self._cdf_near / hazard).log().add(constant)
+        return log_ratio.addcmul(self._depth, self._depth, value=-0.5)
 
     def _unfold(self, folded: Tensor) -> Tensor:
         value = self._origin.addcmul(folded, self._shrink)

@@ -68,17 +68,14 @@ class Mixture(NamedTuple):
             The value there and the gain from moving to it, which is 0 if there is no such mode.
         """
         unpenalized = value.addcdiv(gradient, curvature)
-        reach, size = unpenalized.abs(), value.abs()
-        at_zero, growth = self.log_slab - self.log_spike, self.spike_rate - self.slab_rate
-        was_slab = (at_zero.addcmul(growth, size) > 0) & (size > 0)
+        reach = unpenalized.abs()
+        was_slab = (self.log_odds(value) > 0) & (value != 0)
         penalty = torch.where(was_slab, self.spike_rate, self.slab_rate)
         for _ in range(3):
-            odds = at_zero.addcmul(growth, reach.addcdiv(penalty, curvature, value=-1).clamp(min=0))
-            penalty = torch.lerp(self.spike_rate, self.slab_rate, odds.sigmoid())
-        size = reach.addcdiv(penalty, curvature, value=-1).clamp(min=0)
-        target = size.copysign(unpenalized)
+            penalty = self.penalty(reach.addcdiv(penalty, curvature, value=-1).clamp(min=0))
+        target = reach.addcdiv(penalty, curvature, value=-1).clamp(min=0).copysign(unpenalized)
         move = target - value
         gain = move * gradient.addcmul(curvature, move, value=-0.5)
         gain = gain + self.log_density(target) - self.log_density(value)
-        is_slab = (at_zero.addcmul(growth, size) > 0) & (size > 0)
+        is_slab = (self.log_odds(target) > 0) & (target != 0)
         return target, gain * ((was_slab != is_slab) & (self.spike_rate > 0))
