@@ -10,14 +10,14 @@ import pytest
 from tests.helpers import ROOT
 
 PACKAGE = "torch_mixed_mssl"
-# From the bottom up. A folder in these lists is entered through its front, its __init__.
+# From the bottom up. A folder in these lists is entered through its __init__.
 LAYERS = [
     "ops", "links", "distributions", "model", "infer", "tables", "random_effects", "results",
     "estimator", "metrics", "simulation", "plots",
 ]  # fmt: skip
-ROOMS = [
+SUBPACKAGES = [
     "problem", "effects", "reading", "steps", "solving", "tuning", "uncertainty", "posterior",
-    "progress", "results", "verdicts", "mcecm",
+    "progress", "results", "predictive", "verdicts", "mcecm",
 ]  # fmt: skip
 FILES = [path.relative_to(ROOT) for path in sorted((ROOT / PACKAGE).rglob("*.py"))]
 FILES = [path for path in FILES if path.parts[1] != "__init__.py"]
@@ -40,17 +40,17 @@ def imports(path):
 
 def faults(own, target):
     """What is wrong with an import of ``target`` from ``own``, both within the package."""
-    depth, order = (1, ROOMS) if own[:1] == target[:1] == ["infer"] else (0, LAYERS)
+    depth, order = (1, SUBPACKAGES) if own[:1] == target[:1] == ["infer"] else (0, LAYERS)
     if len(own) <= depth or own[: depth + 1] == target[: depth + 1]:
         return []
     if len(target) <= depth or order.index(target[depth]) > order.index(own[depth]):
         return ["points up"]
-    # ops is a library of separate modules, and has no front.
-    return ["reaches past the front"] * (len(target) > depth + 1 and target[0] != "ops")
+    # ops is a library of separate modules, and is entered by module.
+    return ["reaches past the __init__"] * (len(target) > depth + 1 and target[0] != "ops")
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: "/".join(place(path)))
-def test_imports_point_down_and_enter_through_fronts(path):
+def test_imports_point_down_and_enter_through_init_files(path):
     own, targets = place(path), list(imports(path))
     assert {tuple(t): f for t in targets if t[0] == PACKAGE and (f := faults(own, t[1:]))} == {}
     height, libraries = LAYERS.index(own[0]), {target[0] for target in targets}
@@ -63,8 +63,8 @@ def test_imports_point_down_and_enter_through_fronts(path):
     [
         ("tables.rows", "results", "points up"),
         ("infer.steps.e_step", "infer.solving", "points up"),
-        ("estimator.estimator", "infer.solving", "reaches past the front"),
-        ("infer.tuning.tuner", "infer.solving.solver", "reaches past the front"),
+        ("estimator.estimator", "infer.solving", "reaches past the __init__"),
+        ("infer.tuning.tuner", "infer.solving.solver", "reaches past the __init__"),
     ],
 )
 def test_the_rules_can_be_broken(own, target, fault):

@@ -86,6 +86,31 @@ def test_the_optimizer(method, device):
         assert_same(list(result.values.values()), list(expected.values.values()), device)
 
 
+@pytest.mark.parametrize("method", ["tune with groups", "posterior with groups"])
+def test_prediction_from_the_optimizer(method, device):
+    def run(device):
+        model, X, Y = program(device)
+        optimizer, given = MCECM(model, seed=0, tolerance=0.05), Y[:6].clone()
+        given[:, 0] = torch.nan
+        bases = {"g": Basis.groups(2 * torch.arange(6, device=device))}
+        with elsewhere(device):
+            result, found = METHODS[method](optimizer, X, Y), []
+            for outcomes in (None, given):
+                predictive = optimizer.predictive(result, X[:6], outcomes, bases=bases, num_draws=5)
+                generator = torch.Generator(device).manual_seed(0)
+                found += [
+                    predictive.mean,
+                    predictive.interval()[0][:, 0],
+                    predictive.log_prob(Y[:6]),
+                ]
+                found.append(predictive.residuals(Y[:6])[:, 0])
+                found.append(predictive.sample((2000,), generator=generator).mean(0))
+        assert {tensor.device.type for tensor in found} == {torch.device(device).type}
+        return found
+
+    assert_same(run(device), run("cpu"), device)
+
+
 ESTIMATORS = {
     "sparse": {"cv": 2},
     "heavy tails": {"lambda0": 30, "xi0": 10, "df": 4},

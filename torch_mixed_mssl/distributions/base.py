@@ -46,3 +46,8 @@ def as_tensors(*values: Tensor | float) -> tuple[Tensor, ...]:
         else torch.as_tensor(value, dtype=dtype, device=like.device)
         for value in values
     )
+
+
+def widened(like: Tensor, *parameters: Tensor) -> tuple[Tensor, ...]:
+    """The parameters in the dtype of ``like``, where that is the more precise one."""
+    return tuple(x.to(torch.promote_types(x.dtype, like.dtype)) for x in parameters)

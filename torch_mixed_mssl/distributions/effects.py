@@ -72,10 +72,18 @@ class GaussianEffects(BaseDistribution):
     def variance(self) -> Tensor:
         return self.outcome_variance[..., None, :].expand(self._extended_shape())
 
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """``(..., q, q)``, of each row of the effects."""
+        if self.correlation is None:
+            return self.outcome_variance.diag_embed()
+        scale = self.outcome_variance.sqrt()
+        return self.correlation * scale[..., None] * scale[..., None, :]
+
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         noise = self.outcome_variance.new_empty(self._extended_shape(sample_shape)).normal_()
         if self.correlation is not None:
-            noise = noise @ torch.linalg.cholesky(self.correlation).mT
+            noise = noise @ torch.linalg.cholesky(self.correlation).to(noise.dtype).mT
         return noise * self.variance.sqrt()
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -83,7 +91,7 @@ class GaussianEffects(BaseDistribution):
         scale = self.outcome_variance.sqrt()
         white, log_scale = (value / scale[..., None, :]).mT, scale.log()
         if self.correlation is not None:
-            factor = torch.linalg.cholesky(self.correlation)
+            factor = torch.linalg.cholesky(self.correlation.to(white.dtype))
             white = torch.linalg.solve_triangular(factor, white, upper=False)
             log_scale = log_scale + factor.diagonal(0, -2, -1).log()
         constant = self.basis.size * (log_scale + LOG_SQRT_2PI).sum(-1)

@@ -184,7 +184,9 @@ class LatentRegression(_Observed):
     @property
     def loc(self) -> Tensor:  # type: ignore[override]
         """``(..., n, q)``, the latent mean."""
-        loc = sparse.product(self.design, self.coefficients)
+        # Draws from a prior that was built from numbers have torch's default dtype.
+        dtype = self.design.dtype if self.design.is_floating_point() else self.coefficients.dtype
+        loc = sparse.product(self.design, self.coefficients.to(dtype))
         loc = loc.squeeze(-3) if loc.dim() > 2 else loc
         for term in (self.intercept, self.offset):
             loc = loc if term is None else loc + term

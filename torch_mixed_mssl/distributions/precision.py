@@ -9,7 +9,7 @@ from torch import Size, Tensor
 
 from ..ops import linalg
 from ..ops.shapes import broadcast_shapes
-from .base import BaseDistribution, as_tensors
+from .base import BaseDistribution, as_tensors, widened
 from .constraints import UnitVariancePrecision
 from .spike_slab import SpikeSlabLaplace
 
@@ -44,7 +44,7 @@ class _Precision(BaseDistribution):
         return self._support
 
     def _log_prob_of_diagonal(self, value: Tensor) -> Tensor:
-        rate = self.diagonal_rate.to(value.device)
+        (rate,) = widened(value, self.diagonal_rate.to(value.device))
         return (rate.where(rate > 0, 1).log() - rate * value.diagonal(0, -2, -1)).sum(-1)
 
     def _proper_rate(self) -> Tensor:

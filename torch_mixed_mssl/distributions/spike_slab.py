@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..ops.penalized.mixture import Mixture
 from ..ops.shapes import broadcast_shapes
-from .base import BaseDistribution, as_tensors
+from .base import BaseDistribution, as_tensors, widened
 
 
 class SpikeSlabLaplace(BaseDistribution):
@@ -65,7 +65,7 @@ class SpikeSlabLaplace(BaseDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         self._check(value)
-        return self._full(self._mixture().log_density(value))
+        return self._full(self._mixture(value).log_density(value))
 
     def cdf(self, value: Tensor) -> Tensor:
         self._check(value)
@@ -75,17 +75,17 @@ class SpikeSlabLaplace(BaseDistribution):
 
     def slab_probability(self, value: Tensor) -> Tensor:
         """The probability that each entry of ``value`` came from the slab; shaped as log_prob."""
-        return self._full(self._mixture().slab_probability(value))
+        return self._full(self._mixture(value).slab_probability(value))
 
     def adaptive_penalty(self, value: Tensor) -> Tensor:
         """The two rates, averaged by :meth:`slab_probability`; shaped as log_prob."""
         probability = self.slab_probability(value)
         return probability * self.slab_rate + (1 - probability) * self.spike_rate
 
-    def _mixture(self) -> Mixture:
+    def _mixture(self, value: Tensor) -> Mixture:
         # At a weight of exactly 0 or 1, the gradient of its logarithm would be NaN.
-        info = torch.finfo(self.slab_weight.dtype)
-        weight = self.slab_weight
+        spike, slab, weight = widened(value, self.spike_rate, self.slab_rate, self.slab_weight)
+        info = torch.finfo(weight.dtype)
         if weight.requires_grad:
             weight = weight.clamp(info.tiny, 1 - info.eps)
-        return Mixture.from_weight(self.spike_rate, self.slab_rate, weight)
+        return Mixture.from_weight(spike, slab, weight)

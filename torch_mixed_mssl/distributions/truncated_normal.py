@@ -17,7 +17,8 @@ class TruncatedNormal(BaseDistribution):
     """``Normal(loc, scale)`` restricted to ``[low, high]``.
 
     The arguments broadcast to the batch shape, and the event shape is ``()``. Bounds may be
-    infinite, far out or very close. Work is done in float64, and returned in the dtype of ``loc``.
+    infinite, far out or very close. Work is done in float64, and returned in the dtype of ``loc``,
+    or of the argument if that is more precise.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {
@@ -49,7 +50,7 @@ class TruncatedNormal(BaseDistribution):
 
     @property
     def mean(self) -> Tensor:
-        return self._from_standard(precise_moments(*self._standard_bounds())[0])
+        return self._from_standard(precise_moments(*self._standard_bounds())[0], self.loc.dtype)
 
     @property
     def mode(self) -> Tensor:
@@ -62,12 +63,13 @@ class TruncatedNormal(BaseDistribution):
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = self._extended_shape(sample_shape)
-        return self.icdf(torch.rand(shape, dtype=torch.float64, device=self.loc.device))
+        levels = torch.rand(shape, dtype=torch.float64, device=self.loc.device)
+        return self._quantile(levels, self.loc.dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
         self._check(value)
-        density = log_density(self._to_standard(value)) - self.scale.log()
-        result = (density - log_mass(*self._standard_bounds())).to(self.loc.dtype)
+        density = log_density(self._to_standard(value)) - self.scale.double().log()
+        result = (density - log_mass(*self._standard_bounds())).to(self._dtype(value))
         return self._full(torch.where((value < self.low) | (value > self.high), -math.inf, result))
 
     def cdf(self, value: Tensor) -> Tensor:
@@ -75,17 +77,23 @@ class TruncatedNormal(BaseDistribution):
         point = self._to_standard(value).clamp(max=upper)
         inside = point > lower
         share = log_mass(lower, torch.where(inside, point, upper)) - log_mass(lower, upper)
-        return self._full((share.exp() * inside).to(self.loc.dtype))
+        return self._full((share.exp() * inside).to(self._dtype(value)))
 
     def icdf(self, value: Tensor) -> Tensor:
+        return self._quantile(value, self._dtype(value))
+
+    def _dtype(self, value: Tensor) -> torch.dtype:
+        return torch.promote_types(self.loc.dtype, value.dtype)
+
+    def _quantile(self, level: Tensor, dtype: torch.dtype) -> Tensor:
         interval = StandardInterval(*self._standard_bounds())
-        return self._from_standard(interval.quantile(value.double()))
+        return self._from_standard(interval.quantile(level.double()), dtype)
 
     def _to_standard(self, value: Tensor) -> Tensor:
         return (finite(value.double()) - self.loc.double()) / self.scale.double()
 
-    def _from_standard(self, value: Tensor) -> Tensor:
-        value = (self.loc.double() + self.scale.double() * value).to(self.loc.dtype)
+    def _from_standard(self, value: Tensor, dtype: torch.dtype) -> Tensor:
+        value = (self.loc.double() + self.scale.double() * value).to(dtype)
         return self._full(value.clamp(self.low.to(value.dtype), self.high.to(value.dtype)))
 
     def _standard_bounds(self) -> tuple[Tensor, Tensor]:

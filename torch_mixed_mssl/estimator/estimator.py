@@ -15,7 +15,7 @@ from ..model import MixedOutcomeModel
 from ..random_effects import Groups, Related, Spatial, TermSchema
 from ..results import (
     Bootstrap,
-    Prior,
+    ModelOptions,
     record_fit,
     record_terms,
     storage,
@@ -238,7 +238,7 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
         return standardize(params, rows, resolve_weight_kind(params, rows), dtype, device)
 
     def _infer(
-        self, dataset: Dataset, prior: Prior, groups: np.ndarray | None
+        self, dataset: Dataset, prior: ModelOptions, groups: np.ndarray | None
     ) -> TunedFit | Posterior:
         params = self.get_params(deep=False)
         if self.selection == "posterior":

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from ..infer import MCECM, Posterior
-from ..results import Prior
+from ..results import ModelOptions
 from ..tables import Dataset
 from .settings import resolve_seed
 
@@ -21,7 +21,7 @@ _LEARNED = {
 }
 
 
-def sample_posterior(params: dict[str, Any], dataset: Dataset, prior: Prior) -> Posterior:
+def sample_posterior(params: dict[str, Any], dataset: Dataset, prior: ModelOptions) -> Posterior:
     """The posterior of ``dataset`` under the learned prior, and the estimator's ``params``."""
     for name, default in _LEARNED.items():
         if not (isinstance(params[name], str) and params[name] == default):

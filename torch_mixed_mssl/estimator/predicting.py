@@ -9,7 +9,6 @@ from sklearn.metrics import r2_score
 from ..results import (
     checks,
     report,
-    tails,
 )
 from ..tables import Limits, warn
 from .fitted import ROUTING, Fitted
@@ -32,14 +31,14 @@ class Predicting(Fitted):
         as they are. If it is a frame, it may leave out whole columns.
         """
         predictor, rows = self._prepare(X, given, None, offset, limits)
-        return self._shaped(np.hstack(predictor.expect(predictor.mean, rows)))
+        return self._shaped(predictor.means(rows))
 
     def predict_probabilities(
         self, X: Any, *, given: Any = None, offset: Any = None, limits: Limits | None = None
     ) -> dict[str, pd.DataFrame]:
         """For each binary and ordinal outcome, an ``(n, levels)`` frame with a column a label."""
         predictor, rows = self._prepare(X, given, None, offset, limits)
-        results = predictor.expect(predictor.probabilities, rows)
+        results = predictor.probabilities(rows)
         return {
             name: pd.DataFrame(result, index=rows.X.index, columns=labels)
             for name, labels, result in zip(
@@ -53,7 +52,7 @@ class Predicting(Fitted):
     ) -> pd.DataFrame:
         """An ``(n, q)`` frame: each outcome's likeliest label, or else its mean."""
         predictor, rows = self._prepare(X, given, None, offset, limits)
-        results = predictor.expect(predictor.probabilities, rows)
+        results = predictor.probabilities(rows)
         columns = {
             name: result[:, 0] if labels is None else [labels[code] for code in result.argmax(1)]
             for name, labels, result in zip(
@@ -67,10 +66,10 @@ class Predicting(Fitted):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper limits, each ``(n, q)``, that hold a new outcome with at least ``level``.
 
-        They take the fitted parameters as known.
+        A mode takes its parameters as known, and a posterior averages over its draws of them.
         """
         predictor, rows = self._prepare(X, None, None, offset, limits)
-        lower, upper = (self._shaped(predictor.quantiles(rows, tail)) for tail in tails(level))
+        lower, upper = map(self._shaped, predictor.interval(rows, level))
         return lower, upper
 
     def sample(
@@ -111,7 +110,7 @@ class Predicting(Fitted):
         if self._record.limited and not rows.limits:
             warn(f"the model was fitted with limits, but none were given here{ROUTING}")
         truth = self._record.outcomes.encode(rows.y, codes=False).numpy()
-        predicted = np.hstack(predictor.expect(predictor.mean, rows.without_outcomes()))
+        predicted = predictor.means(rows.without_outcomes())
         scores = [
             r2_score(actual[seen], expected[seen], sample_weight=rows.weights[seen])
             for actual, expected, seen in zip(

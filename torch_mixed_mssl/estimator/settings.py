@@ -8,7 +8,7 @@ import torch
 from sklearn.utils import check_random_state
 
 from ..infer import Request
-from ..results import Prior
+from ..results import ModelOptions
 from ..tables import Dataset, Rows, Table, WeightKind
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -23,11 +23,13 @@ def check_choices(params: dict[str, Any]) -> None:
         _check_choice(params, flag, (False, True))
 
 
-def read_prior(params: dict[str, Any], dataset: Dataset) -> Prior:
+def read_prior(params: dict[str, Any], dataset: Dataset) -> ModelOptions:
     """The model's arguments other than its rates."""
     df = None if params["df"] == np.inf else params["df"]
     diagonal = bool(params["diagonal"])
-    return Prior(params["theta_prior"], params["eta_prior"], diagonal, dataset.unpenalized, df)
+    return ModelOptions(
+        params["theta_prior"], params["eta_prior"], diagonal, dataset.unpenalized, df
+    )
 
 
 def read_request(params: dict[str, Any], dataset: Dataset) -> Request:

@@ -4,12 +4,17 @@ import sys
 
 from . import problem, solving
 from .mcecm import MCECM
+from .predictive import KnownEffects as KnownEffects
+from .predictive import LatentMixture as LatentMixture
+from .predictive import NewEffects as NewEffects
+from .predictive import OutcomeMixture as OutcomeMixture
+from .predictive import Predictive
+from .predictive import tails as tails
 from .problem import require_memory as require_memory
 from .results import ConvergenceWarning, Draws, Fit, Path, Posterior, TunedFit
 from .solving import Options as Options
 from .tuning import Request as Request
 from .tuning import TuningPath
-from .uncertainty import effect_doubts as effect_doubts
 from .uncertainty import log_evidence as log_evidence
 
 __all__ = [
@@ -19,6 +24,7 @@ __all__ = [
     "Fit",
     "Path",
     "Posterior",
+    "Predictive",
     "TunedFit",
     "TuningPath",
 ]

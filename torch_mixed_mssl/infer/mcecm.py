@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from ..ops.numerics import full_precision, own_stream
 from .posterior import Schedule, sample
+from .predictive import Predictive, read_predictive
 from .problem import Shards, State, require_bytes
 from .progress import progress_bar
 from .reading import Call, Program
@@ -311,6 +312,21 @@ class MCECM:
         with self._bar("sweeps", schedule.num_warmup + num_draws) as bar:
             summary = sample(problem, start, schedule, learn_prior, generator, bar.update)
         return as_posterior(program, summary, num_chains, self._options.seed)
+
+    @full_precision()
+    def predictive(
+        self, result: Fit | Draws, /, *args: Any, num_draws: int = 500, **kwargs: Any
+    ) -> Predictive:
+        """The distribution of the outcomes in new rows, whose arguments the program is given.
+
+        Entries of its outcomes that are not NaN are conditioned on; None is all NaN. A level of
+        ``Basis.groups`` that the fit had no row of is new, and its effect is integrated over.
+
+        Args:
+            result: A ``Fit``, a ``Posterior`` or a bootstrap's ``Draws`` of this program.
+            num_draws: Most draws to use, evenly spaced. The program runs once for each.
+        """
+        return read_predictive(Call(self.model, args, kwargs), result, num_draws)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy takes its next step from the same values, with new chains."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .posterior import Marginals, Support
 from .tuning import TuningPath
+from .uncertainty import EffectPosterior
 
 
 class ConvergenceWarning(UserWarning):
@@ -30,6 +31,10 @@ class Fit:
     converged: bool
     history: dict[str, Tensor] = field(repr=False)
     seed: int
+    # What prediction needs of the training rows, by site of Gaussian effects.
+    _effect_posteriors: dict[str, EffectPosterior] | None = field(
+        default=None, repr=False, kw_only=True
+    )
 
     @property
     def values(self) -> dict[str, Tensor]:

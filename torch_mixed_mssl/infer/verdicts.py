@@ -12,6 +12,7 @@ from .solving import (
     HISTORY_FIELDS,
     Solution,
 )
+from .uncertainty import effect_posteriors
 
 # Limits of R-hat for the median outcome, and for any. At the first, chains lie further apart than
 # each is wide. Rare or separated binary outcomes come near it in short runs that predict well.
@@ -28,7 +29,8 @@ def as_fits(program: Program, solution: Solution, seed: int) -> list[Fit]:
         lines = solution.history[k]
         history = dict(zip(HISTORY_FIELDS, lines[lines[:, -1].isfinite()].mT, strict=True))
         sites = {name: value[k] for name, value in values.items()}
-        fits.append(Fit(sites, converged, history, seed))
+        effects = effect_posteriors(program, sites, seed)
+        fits.append(Fit(sites, converged, history, seed, _effect_posteriors=effects))
     return fits
 
 

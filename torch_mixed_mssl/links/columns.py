@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
 
-from .base import Link
+from .base import KnotLink, Link
 from .basic import Binary, Continuous, Ordinal, Proportion
 from .counts import LearnedCount
 
@@ -106,6 +106,26 @@ def with_offsets(links: Sequence[Link], offset: Tensor) -> tuple[tuple[Link, ...
     """Links for the rows of ``offset`` ``(n, q)``, and what is left to add to the latent mean."""
     pairs = [link.with_offset(column) for link, column in zip(links, offset.mT, strict=True)]
     return tuple(link for link, _ in pairs), stack_columns([shift for _, shift in pairs])
+
+
+def varies_by_draw(link: Link) -> TypeGuard[KnotLink]:
+    """Whether a link has a batch of gaps."""
+    return isinstance(link, KnotLink) and link.gaps.dim() > 1
+
+
+def to_shared_scale(link: Link, latent: Tensor) -> Tensor:
+    """To a scale on which an outcome has one place in every draw: the position among any knots."""
+    return link._position_at(latent) if varies_by_draw(link) else latent
+
+
+def from_shared_scale(link: Link, place: Tensor) -> Tensor:
+    """Each draw's latent value at such a place."""
+    return link._latent_at(place) if varies_by_draw(link) else place
+
+
+def observe_shared(link: Link, place: Tensor) -> Tensor:
+    """The outcome at such a place."""
+    return link.outcome_at(place) if varies_by_draw(link) else link.observe(place).to(place.dtype)
 
 
 def stack_columns(columns: Sequence[Tensor]) -> Tensor:

@@ -4,7 +4,6 @@ from .columns import as_label as as_label
 from .fitted import FittedTerm, FittedTerms
 from .layouts import Levels, Places, Relatives
 from .prediction import EffectPredictor as EffectPredictor
-from .prediction import RowEffects as RowEffects
 from .ranges import learn_ranges as learn_ranges
 from .schema import TermSchema
 from .terms import Groups, Related, Spatial

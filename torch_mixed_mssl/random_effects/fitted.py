@@ -1,16 +1,13 @@
 """The fitted terms, in the user's units. These fields are part of the saved format."""
 
 import dataclasses
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
-from ..infer import effect_doubts
-from ..model import MixedOutcomeModel
-from ..tables import Dataset, to_numpy
+from ..infer import Fit, Posterior
+from ..tables import to_numpy
 from .layouts import Layout, Levels, Places
 from .schema import TermSchema
 
@@ -23,12 +20,13 @@ class FittedTerm:
         mean: ``(r, q)``.
         covariance: ``(r, q, q)``, in float32 and in the prior's standard deviations.
         exposed: ``(r, q)``, the share of each variance that other terms' errors do not offset.
+            Both are None where a posterior's joint draws take their place.
         prior: ``(q, q)``, the covariance across outcomes.
     """
 
     mean: np.ndarray
-    covariance: np.ndarray
-    exposed: np.ndarray
+    covariance: np.ndarray | None
+    exposed: np.ndarray | None
     prior: np.ndarray
 
     @property
@@ -46,32 +44,24 @@ class FittedTerms:
     posteriors: list[FittedTerm]
 
     @classmethod
-    def of(
-        cls,
-        schema: TermSchema,
-        dataset: Dataset,
-        program: MixedOutcomeModel,
-        values: Mapping[str, Tensor],
-        seed: int,
-    ) -> "FittedTerms":
-        """From the ``values`` of the program's sites on ``dataset``."""
-        doubts = effect_doubts(program, dataset.tensors.arguments, values, seed)
-        scale, layouts, posteriors = dataset.scaling.z_scale, [], []
+    def of(cls, schema: TermSchema, fit: Fit | Posterior, scale: np.ndarray) -> "FittedTerms":
+        """From a fit of the outcomes over ``scale``, ``(q,)``."""
+        values, layouts, posteriors = fit.values if isinstance(fit, Fit) else fit.mean, [], []
         for layout in schema.layouts:
-            rotation, covariance, exposed = doubts[f"effects_{layout.name}"]
-            mean = to_numpy(values[f"effects_{layout.name}"])
-            if rotation is not None and not isinstance(layout, Levels):
-                layout, mean = layout.rotated(to_numpy(rotation)), to_numpy(rotation.mT) @ mean
-            deviation = to_numpy(values[f"variance_{layout.name}"].sqrt()) * scale
+            mean, spread, share = to_numpy(values[f"effects_{layout.name}"]), None, None
+            deviation = to_numpy(values[f"variance_{layout.name}"].sqrt())
             correlation = values.get(f"correlation_{layout.name}")
-            prior = np.outer(deviation, deviation) * (
-                1 if correlation is None else to_numpy(correlation)
-            )
-            spread = to_numpy(covariance) / np.outer(deviation / scale, deviation / scale)
+            prior = np.outer(deviation * scale, deviation * scale)
+            prior *= np.eye(len(scale)) if correlation is None else to_numpy(correlation)
+            if isinstance(fit, Fit):
+                assert fit._effect_posteriors is not None
+                rotation, covariance, exposed = fit._effect_posteriors[f"effects_{layout.name}"]
+                if rotation is not None and not isinstance(layout, Levels):
+                    layout, mean = layout.rotated(to_numpy(rotation)), to_numpy(rotation.mT) @ mean
+                spread = (to_numpy(covariance) / np.outer(deviation, deviation)).astype(np.float32)
+                share = to_numpy(exposed)
             layouts.append(layout)
-            posteriors.append(
-                FittedTerm(mean * scale, spread.astype(np.float32), to_numpy(exposed), prior)
-            )
+            posteriors.append(FittedTerm(mean * scale, spread, share, prior))
         return cls(dataclasses.replace(schema, layouts=layouts), posteriors)
 
     @property

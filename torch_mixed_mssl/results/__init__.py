@@ -4,8 +4,9 @@ from . import checks, report, storage
 from .bootstrap import Bootstrap
 from .posterior import LIKELY
 from .posterior_report import PosteriorReport
-from .prediction import Predictor, tails
-from .record import Penalties, PenaltyPath, Prior, Record
+from .prediction import Predictor
+from .record import ModelOptions, Penalties, PenaltyPath, Record
+from .record import Prior as Prior
 from .recording import record_fit
 from .summary import summary
 from .terms import record_terms, variance_table
@@ -13,11 +14,11 @@ from .terms import record_terms, variance_table
 __all__ = [
     "LIKELY",
     "Bootstrap",
+    "ModelOptions",
     "Penalties",
     "PenaltyPath",
     "PosteriorReport",
     "Predictor",
-    "Prior",
     "Record",
     "checks",
     "record_fit",
@@ -25,6 +26,5 @@ __all__ = [
     "report",
     "storage",
     "summary",
-    "tails",
     "variance_table",
 ]

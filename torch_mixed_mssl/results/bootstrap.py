@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..infer import Draws
+from ..infer import Draws, tails
 from ..tables import to_numpy
-from .prediction import tails
 from .record import Record
 from .report import arviz_data, edge_rows, effect_rows, partial_correlation
 

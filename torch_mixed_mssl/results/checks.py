@@ -4,38 +4,39 @@ import numpy as np
 import pandas as pd
 import torch
 from sklearn.metrics import roc_auc_score
+from torch import Tensor
 
 from ..ops.numerics import own_stream
-from ..tables import Rows, to_numpy, type_name
-from .prediction import Predictor
+from ..tables import Rows, type_name
+from .prediction import Chunk, Predictor
 
 
 def quantile_residuals(predictor: Predictor, rows: Rows, seed: int) -> np.ndarray:
     """``(n, q)``: the normal score of a uniform draw between ``P(Y < y)`` and ``P(Y <= y)``."""
-    below, inside, above, _ = predictor.marginal_masses(rows)
-    uniform = below.new_tensor(np.random.default_rng(own_stream(seed)).random(below.shape))
-    # From the nearer tail, where the probability has all its digits.
-    lower, upper = below + uniform * inside, above + (1 - uniform) * inside
-    score = torch.special.ndtri(lower.minimum(upper).clamp(min=torch.finfo(lower.dtype).tiny))
-    return to_numpy(score.where(lower < upper, -score))
+    generator = np.random.default_rng(own_stream(seed))
+
+    def residuals(chunk: Chunk) -> Tensor:
+        Y = predictor.outcomes(chunk.rows)
+        parts = zip(chunk.marginals, Y.mT, Y.new_tensor(generator.random(Y.shape)).mT, strict=True)
+        return torch.stack([outcome.residuals(*rest) for outcome, *rest in parts], 1)
+
+    return predictor.gather(residuals, rows)
 
 
 def score_table(predictor: Predictor, rows: Rows) -> pd.DataFrame:
     """A row for each outcome, over the rows in which it was observed."""
-    record, log_likelihood = predictor.record, to_numpy(predictor.marginal_masses(rows)[3])
+    record, log_likelihood = predictor.record, predictor.marginal_log_likelihood(rows)
     assert rows.y is not None
     schema, unseen = record.outcomes, rows.without_outcomes()
     codes, values = (schema.encode(rows.y, codes=flag).numpy() for flag in (True, False))
-    means, chances = (
-        predictor.expect(x, unseen) for x in (predictor.mean, predictor.probabilities)
-    )
+    means, chances = predictor.means(unseen), predictor.probabilities(unseen)
     table = []
     for k, (link, labels) in enumerate(zip(record.links, schema.labels, strict=True)):
         seen = np.isfinite(codes[:, k]) & (rows.weights > 0)
         y, weights = values[seen, k], rows.weights[seen]
         scores = {"type": type_name(link), "observed": seen.sum()}
         if seen.any():
-            error = np.average((y - means[k][seen, 0]) ** 2, weights=weights)
+            error = np.average((y - means[seen, k]) ** 2, weights=weights)
             spread = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
             scores["log_likelihood"] = np.average(log_likelihood[seen, k], weights=weights)
             if labels is not None:
@@ -45,9 +46,7 @@ def score_table(predictor: Predictor, rows: Rows) -> pd.DataFrame:
                 scores |= {"rmse": error**0.5, "r2": 1 - error / spread if np.ptp(y) else np.nan}
             else:
                 auc = (
-                    roc_auc_score(y, means[k][seen, 0], sample_weight=weights)
-                    if np.ptp(y)
-                    else np.nan
+                    roc_auc_score(y, means[seen, k], sample_weight=weights) if np.ptp(y) else np.nan
                 )
                 scores |= {"brier": error, "auc": auc}
         table.append(scores)

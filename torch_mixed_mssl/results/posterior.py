@@ -5,13 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy import special
-from torch import Tensor
 
 from ..infer import Posterior
 from ..tables import Scaling, to_numpy
 
-# Their Monte Carlo error is 7% of the part of a predictive standard deviation that they carry.
-_NUM_PREDICTIVE_DRAWS = 100
 _BISECTIONS = 40
 # Tables and plots show what is more likely than not.
 LIKELY = 0.5
@@ -85,28 +82,3 @@ class KeptPosterior:
         mask = np.zeros((self.num_draws, len(self.candidates)), dtype=bool)
         mask[draw[wanted], np.searchsorted(self.candidates, covariate[wanted])] = True
         return mask
-
-    def doubt(self, scaling: Scaling, device: torch.device) -> "MeanDoubt":
-        """What prediction needs, in the user's units."""
-        sites = {name: self.draws[name] for name in ("B", "intercept", "Omega")}
-        total = sites["B"].shape[0] * sites["B"].shape[1]
-        chosen = np.linspace(0, total - 1, min(total, _NUM_PREDICTIVE_DRAWS)).astype(int)
-        thinned = {name: torch.from_numpy(x).flatten(0, 1)[chosen] for name, x in sites.items()}
-        coef, intercept, _ = scaling.parameters(thinned)
-        size = np.sqrt(len(chosen) - 1)
-        return MeanDoubt(
-            *(torch.tensor((x - x.mean(0)) / size, device=device) for x in (coef, intercept))
-        )
-
-
-@dataclass(frozen=True)
-class MeanDoubt:
-    """The posterior spread of the latent mean, from S draws."""
-
-    coef: Tensor  # (S, q, p)
-    intercept: Tensor  # (S, q)
-
-    def root(self, X: Tensor) -> Tensor:
-        """``(n, q, S)`` for rows ``(n, p)``. Times its transpose, it is each row's covariance."""
-        linear = (X @ self.coef.flatten(0, 1).mT).unflatten(1, self.intercept.shape)
-        return (linear + self.intercept).mT

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..infer import tails
 from . import inclusion
 from .posterior import LIKELY, KeptPosterior
-from .prediction import tails
 from .record import Record
 from .report import (
     arviz_data,

@@ -70,8 +70,8 @@ class PenaltyPath:
 
 
 @dataclass(frozen=True)
-class Prior:
-    """The rest of the model's arguments."""
+class ModelOptions:
+    """The model's arguments other than its links and rates."""
 
     theta_prior: tuple[float, float] | None
     eta_prior: tuple[float, float] | None
@@ -85,6 +85,9 @@ class Prior:
         """The Pyro program at ``rates``, or at placeholders for ``MCECM.tune``."""
         rates = rates or {"lambda0": 2.0, "lambda1": 1.0, "xi0": 2.0, "xi1": 1.0}
         return MixedOutcomeModel(links, **rates, **vars(self))
+
+
+Prior = ModelOptions  # its name in the pickles and files of earlier releases
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,8 @@ class Record:
         posterior: If there is one, ``sites`` is its mean, and there are no penalties and no path.
         covariate_variance: ``(q,)``, of the linear predictor over the training rows.
         rate_factor: ``(p, q)``, on both rates of each coefficient, where random effects need one.
+        joint_draws: Whether the posterior's draws of all sites fit together. Before version 3 of
+            the saved format, those of the terms' effects were for another basis.
     """
 
     covariates: CovariateSchema
@@ -112,7 +117,7 @@ class Record:
     had_offset: bool
     indicators: np.ndarray
     scaling: Scaling
-    prior: Prior
+    prior: ModelOptions
     penalties: Penalties | None
     path: PenaltyPath | None
     sites: dict[str, np.ndarray]
@@ -128,6 +133,7 @@ class Record:
     covariate_variance: np.ndarray | None = None
     terms: FittedTerms | None = None
     rate_factor: np.ndarray | None = None
+    joint_draws: bool = False
 
     @property
     def inputs(self) -> CovariateSchema:

@@ -11,10 +11,10 @@ from ..links import Binary, Continuous, KnotLink, Link
 from ..ops.numerics import full_precision, median
 from ..tables import Dataset, Scaling, listing, to_numpy, warn
 from .posterior import KeptPosterior
-from .record import Penalties, PenaltyPath, Prior, Record
+from .record import ModelOptions, Penalties, PenaltyPath, Record
 
 
-def record_fit(dataset: Dataset, prior: Prior, fit: TunedFit | Posterior) -> Record:
+def record_fit(dataset: Dataset, prior: ModelOptions, fit: TunedFit | Posterior) -> Record:
     """All that is kept of ``fit``, which is of a ``MixedOutcomeModel`` on ``dataset.tensors``."""
     data, values = dataset.tensors, fit.mean if isinstance(fit, Posterior) else fit.values
     _warn_of_separation(dataset, values["B"])
@@ -50,6 +50,7 @@ def _how_found(fit: TunedFit | Posterior, scaling: Scaling) -> dict[str, Any]:
             "history": {},
             "converged": converged,
             "posterior": kept,
+            "joint_draws": True,
         }
     unit = to_numpy(fit.path.outcome_scale)
     return {

@@ -23,9 +23,9 @@ from ..links import Link
 from ..random_effects import SAVED_CLASSES, as_label
 from ..tables import CovariateSchema, OutcomeSchema, Scaling
 from .posterior import KeptPosterior
-from .record import Penalties, PenaltyPath, Prior, Record
+from .record import ModelOptions, Penalties, PenaltyPath, Record
 
-FORMAT, VERSION = "torch_mixed_mssl.MixedMSSL", 2
+FORMAT, VERSION = "torch_mixed_mssl.MixedMSSL", 3
 _RECORDS = {
     kind.__name__: kind
     for kind in (
@@ -34,12 +34,12 @@ _RECORDS = {
         OutcomeSchema,
         Penalties,
         PenaltyPath,
-        Prior,
+        ModelOptions,
         Record,
         Scaling,
         *SAVED_CLASSES,
     )
-}
+} | {"Prior": ModelOptions}
 
 
 def save(path: str | os.PathLike[str], params: dict[str, Any], record: Record) -> None:

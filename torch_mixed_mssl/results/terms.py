@@ -25,7 +25,7 @@ def record_terms(
     record = dataclasses.replace(record, covariate_variance=variance)
     if schema is None:
         return record
-    terms = FittedTerms.of(schema, dataset, record.prior.program(data.links), values, record.seed)
+    terms = FittedTerms.of(schema, fit, record.scaling.z_scale)
     record = dataclasses.replace(
         record, terms=terms, sites=record.sites | terms.sites(record.scaling.z_scale)
     )

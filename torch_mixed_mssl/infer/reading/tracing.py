@@ -1,5 +1,6 @@
 """Run a Pyro program at chosen values, and look inside its sites."""
 
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +28,8 @@ from ..problem import require_bytes
 
 _COPIES = 20  # of a site's value, that a fit holds at once
 _OWN_PRIORS = (GaussianEffects, SpikeSlabLaplace, SpikeSlabPrecision, DiagonalPrecision)
+# Pyro keeps one stack of handlers for the whole process, so threads take turns to run a program.
+_PYRO_STACK = threading.RLock()
 Site = Any  # one of Pyro's messages
 
 
@@ -57,8 +60,30 @@ class Call:
         ]
 
     def trace(self, values: Mapping[str, Tensor]) -> dict[str, Site]:
-        """The sample and param sites, with latent ones at ``values`` or else at a placeholder."""
-        with poutine.block(), poutine.trace() as tracer, _Substitute(values, self.like):
+        """The sample and param sites, with latent ones at ``values`` or else at a placeholder.
+
+        A prior that was built from numbers has torch's default dtype, so a placeholder takes the
+        design's instead, unless the program then fails because it mixes dtypes on purpose.
+        """
+        like = self.like
+        if values:
+            return self.run(Substitute(values, like))
+        sites = self._at_placeholders(like)
+        priors = (unwrap(site["fn"])[0] for site in sites.values())
+        design = next((x.design for x in priors if isinstance(x, LatentRegression)), like)
+        if design.dtype == like.dtype or not design.is_floating_point():
+            return sites
+        return self._at_placeholders(like.to(design.dtype))
+
+    def _at_placeholders(self, like: Tensor) -> dict[str, Site]:
+        try:
+            return self.run(Substitute({}, like, cast_all=True))
+        except RuntimeError:
+            return self.run(Substitute({}, like))
+
+    def run(self, substitute: "Substitute") -> dict[str, Site]:
+        """The sample and param sites, with the latent ones that ``substitute`` gives."""
+        with _PYRO_STACK, poutine.block(), poutine.trace() as tracer, substitute:
             self.model(*self.args, **self.kwargs)
         return {
             name: site
@@ -67,21 +92,28 @@ class Call:
         }
 
 
-class _Substitute(Messenger):
-    def __init__(self, values: Mapping[str, Tensor], like: Tensor) -> None:
+class Substitute(Messenger):
+    """Gives latent sites their ``values``, and the others a placeholder."""
+
+    def __init__(self, values: Mapping[str, Tensor], like: Tensor, cast_all: bool = False) -> None:
         super().__init__()
-        self.values, self.like = values, like
+        self.values, self.like, self.cast_all = values, like, cast_all
 
     def _pyro_sample(self, msg: Site) -> None:
         name, distribution = msg["name"], msg["fn"]
         if site_is_subsample(msg):
             if distribution.subsample_size not in (None, distribution.size):
                 raise refuse(name, "it subsamples, and MCECM needs every row")
+        elif msg["value"] is None and name in self.values:
+            msg["value"] = self.checked(name, distribution, self.values[name])
         elif msg["value"] is None:
-            value = self.values.get(name)
-            msg["value"] = self._placeholder(name, distribution) if value is None else value
+            msg["value"] = self.missing(name, distribution)
 
-    def _placeholder(self, name: str, distribution: Any) -> Tensor:
+    def checked(self, name: str, distribution: Any, value: Tensor) -> Tensor:
+        """What a site takes, given its entry of ``values``."""
+        return value
+
+    def missing(self, name: str, distribution: Any) -> Tensor:
         """A point in the support, as a leaf whose uses autograd can follow."""
         (base, mask), support = unwrap(distribution), distribution.support
         shape = distribution.batch_shape + distribution.event_shape
@@ -115,6 +147,11 @@ class _Substitute(Messenger):
         # Priors that were built from numbers are on the CPU, wherever the data is.
         follows_data = isinstance(base, _OWN_PRIORS) or not as_tensor(mask).any()
         device = self.like.device if follows_data else value.device
+        if value.dtype == torch.get_default_dtype() != self.like.dtype:
+            if follows_data or self.cast_all:
+                value = value.to(self.like.dtype)
+            if not follows_data:
+                distribution.log_prob(value)  # a prior that cannot take this dtype fails here
         return value.detach().to(device, copy=True).requires_grad_()
 
 

@@ -14,8 +14,8 @@ from ..steps import integrate
 _TOLERANCE, _ITERATIONS = 0.1, 30
 
 
-class EffectDoubt(NamedTuple):
-    """The posterior spread of one term, in r components that are taken as independent.
+class EffectPosterior(NamedTuple):
+    """The posterior covariance of one term, in r components that are taken as independent.
 
     Attributes:
         rotation: ``(r, r)``. The site's value is this times the components; None is the identity.
@@ -29,11 +29,11 @@ class EffectDoubt(NamedTuple):
 
 
 @torch.no_grad()
-def effect_doubts(
-    model: Callable[..., Any], arguments: Mapping[str, Any], values: Mapping[str, Tensor], seed: int
-) -> dict[str, EffectDoubt]:
+def effect_posteriors(
+    program: Program, values: Mapping[str, Tensor], seed: int
+) -> dict[str, EffectPosterior]:
     """By site, the spread of the effects when every other site is held at ``values``."""
-    program, options = Program(Call(model, (), arguments)), _options(seed)
+    options = _options(seed)
     terms, sites = program.problem.terms, program.effect_sites
     if terms is None or sites is None:
         return {}
@@ -44,14 +44,16 @@ def effect_doubts(
     sampling = options.settings(problem).sampling
     integral = integrate(problem, state, sampling, torch.ones_like(problem.design.total))[2]
     assert integral is not None
-    system, doubts = integral.system, {}
+    system, posteriors = integral.system, {}
     parts = zip(sites.names, terms.parts, system.components, terms.split(system.scale), strict=True)
     for names, term, component, scale in parts:
         white = component.covariance
         white = component.variance.mT.diag_embed() if white is None else white
         covariance = white[0] * scale[0, :, :1] * scale[0, :, :1].mT
-        doubts[names.effects] = EffectDoubt(term.rotation, covariance, component.exposed[0].mT)
-    return doubts
+        posteriors[names.effects] = EffectPosterior(
+            term.rotation, covariance, component.exposed[0].mT
+        )
+    return posteriors
 
 
 @torch.no_grad()

@@ -19,15 +19,20 @@ from .importance import sample_box, sobol
 from .normal import finite, gauss_legendre, log_density, log_mass
 
 
-class Conditional(NamedTuple):
+class MissingPart(NamedTuple):
     """The missing coordinates of some rows, as a weighted mixture of normals."""
 
     rows: Tensor  # (r,)
     columns: Tensor  # (r, missing)
     weights: Tensor  # (r, points)
     loc: Tensor  # (r, missing, points)
-    scale: Tensor  # (r, missing)
-    stretch: Tensor  # (points,): each component's factor on that scale
+    root: Tensor  # (r, missing, missing): a Cholesky factor of each component's covariance
+    stretch: Tensor  # (points,): each component's multiplier of that factor
+
+    @property
+    def scale(self) -> Tensor:
+        """``(r, missing)``."""
+        return self.root.norm(dim=-1)
 
 
 class _Chunk(NamedTuple):
@@ -122,15 +127,15 @@ def condition(
     covariance: Tensor,
     num_points: int = 256,
     df: float | None = None,
-) -> Iterator[Conditional]:
+) -> Iterator[MissingPart]:
     """Yield the distribution of each row's missing coordinates given its others.
 
     Args:
-        lower, upper, loc: ``(n, q)``.
-        covariance: ``(q, q)`` or ``(n, q, q)``.
+        lower, upper, loc: ``(..., q)``. Rows are counted through the batch dimensions of ``loc``.
+        covariance: ``(..., q, q)``.
         num_points: Mixture components in rows with an interval. Other rows are exact with one.
     """
-    for chunk in _chunks(lower, upper, loc, covariance, loc.shape[:1], num_points, df):
+    for chunk in _chunks(lower, upper, loc, covariance, loc.shape[:-1], num_points, df):
         size = chunk.lower.shape[-1]
         if chunk.missing_columns.shape[-1] == 0:
             continue
@@ -144,8 +149,8 @@ def condition(
             scatter = (pull * points.sign[:, None]).to(points.noise) @ points.noise
             mean = (mean[..., :1] + pull @ points.tilt[..., None]).addcdiv(scatter, root)
             weights = points.log_weights.softmax(-1)
-        scale = chunk.factor[:, size:, size:].norm(dim=-1) * chunk.spread
-        yield Conditional(chunk.rows, chunk.missing_columns, weights, mean, scale, 1 / root)
+        rest = chunk.factor[:, size:, size:] * chunk.spread[..., None]
+        yield MissingPart(chunk.rows, chunk.missing_columns, weights, mean, rest, 1 / root)
 
 
 def _root_weights(chunk: _Chunk, num_points: int) -> Tensor:

@@ -1,6 +1,7 @@
 """Student's t: a normal whose precision is multiplied by a weight ``Gamma(df / 2, df / 2)``."""
 
 import math
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -29,6 +30,17 @@ def normal_score(value: Tensor, df: float | None) -> Tensor:
     tail = tail * math.exp(math.lgamma((df + 1) / 2) - math.lgamma(df / 2)) / math.sqrt(math.pi)
     score = torch.special.ndtri(tail.clamp(1e-300, 0.5)).copysign(value)
     return value.where(value.isinf(), score)
+
+
+def quantile(level: float, df: float | None) -> float:
+    """Of the standard distribution, by bisection in the angle whose tangent it is."""
+    score = NormalDist().inv_cdf(level)
+    if df is None:
+        return score
+    angle = torch.zeros((), dtype=torch.float64, device="cpu")
+    for step in range(2, 48):
+        angle += math.pi / 2**step * (score - normal_score(angle.tan(), df)).sign()
+    return math.tan(angle)
 
 
 def log_score(lower: Tensor, upper: Tensor, scale: Tensor, df: float | None) -> Tensor:
