@@ -1,6 +1,8 @@
 """The Pyro program: the one statement of the model."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import pyro
 import pyro.distributions as dist
@@ -23,7 +25,7 @@ from .ops.sparse import scalar_like
 
 # Gamma prior on the gaps between knots. It is worth a tenth of an observation in each bin, which
 # keeps a level that was never seen possible.
-_GAP_CONCENTRATION, _GAP_RATE = 1.1, 0.1
+_GAP_CONCENTRATION = 1.1
 # Exponential prior on the variances of Gaussian effects. It is nearly flat for standardised
 # outcomes, and keeps a variance finite where the groups separate a binary one.
 _VARIANCE_RATE = 0.001
@@ -32,62 +34,22 @@ _VARIANCE_RATE = 0.001
 _CONCENTRATION_PER_OUTCOME = 0.25
 
 
-class MixedOutcomeModel:
-    """Sparse regression of outcomes of mixed type on one latent Gaussian.
-
-    Its sites are ``theta`` ``()``, ``B`` ``(p, q)``, ``intercept`` ``(q,)``, ``eta`` ``()``,
-    ``Omega`` ``(q, q)``, ``gaps_k`` for each outcome ``k`` whose link has knots to estimate, and
-    the observed ``Y`` ``(n, q)``. The intercept's prior is flat; it simulates as a standard normal.
-    Each of the ``bases`` adds ``effects_name`` ``(r, q)``, ``variance_name`` ``(q,)`` and, with
-    several outcomes, ``correlation_name`` ``(q, q)``.
-
-    Args:
-        outcome_types: For each outcome a link, or ``"continuous"``, ``"binary"``, ``"ordinal"``,
-            ``"count"`` or ``"proportion"``.
-        lambda0, lambda1: Rates of the spike and the slab of ``B``; they broadcast to ``(p, q)``.
-        xi0, xi1: The same for ``Omega`` off its diagonal; they broadcast to ``(q, q)``.
-        diagonal_penalty: Rate of the exponential prior on the diagonal of ``Omega``, a number or
-            ``(q,)``. The default is ``xi1``, as in the paper, and 0 is flat.
-        theta_prior, eta_prior: Parameters of the Beta priors on the two slab weights. The
-            defaults are the paper's ``(1, p * q)`` and ``(1, q)``.
-        diagonal: Hold ``Omega`` diagonal. There is then no site ``eta``.
-        unpenalized: Indices of the covariates whose prior is flat.
-        df: Degrees of freedom of Student-t residuals, with a scale for each row. None is normal.
-
-    Attributes:
-        links: The links. Those that take their levels or knots from the data do so on the first
-            call with ``Y``, and keep them.
-    """
+class OutcomeModel(ABC):
+    """What the package's programs share: their arguments, links, terms and observed site."""
 
     df: float | None = None  # for a pickle that has none
+    _gap_rate: ClassVar[float]
 
     def __init__(
         self,
         outcome_types: Sequence[str | Link],
-        *,
-        lambda0: ArrayLike | Tensor,
-        lambda1: ArrayLike | Tensor,
-        xi0: ArrayLike | Tensor,
-        xi1: ArrayLike | Tensor,
-        diagonal_penalty: ArrayLike | Tensor | None = None,
-        theta_prior: tuple[float, float] | None = None,
-        eta_prior: tuple[float, float] | None = None,
-        diagonal: bool = False,
-        unpenalized: Sequence[int] = (),
-        df: float | None = None,
+        theta_prior: tuple[float, float] | None,
+        eta_prior: tuple[float, float] | None,
+        diagonal: bool,
+        unpenalized: Sequence[int],
+        df: float | None,
     ) -> None:
         self.links = columns.as_links(outcome_types)
-        self.lambda0, self.lambda1 = _rates("lambda0", lambda0, "lambda1", lambda1)
-        self.xi0, self.xi1 = _rates("xi0", xi0, "xi1", xi1)
-        size = len(self.links)
-        for name, rate in (("xi0", self.xi0), ("xi1", self.xi1)):
-            _check_broadcast(name, rate, (size, size))
-        if diagonal_penalty is None:
-            diagonal_penalty = self.xi1.expand(size, size).diagonal()
-        self.diagonal_penalty = as_tensor(diagonal_penalty, torch.float64)
-        _check_broadcast("diagonal_penalty", self.diagonal_penalty, (size,))
-        if not (self.diagonal_penalty.isfinite() & (self.diagonal_penalty >= 0)).all():
-            raise ValueError(f"diagonal_penalty must be 0 or more, got {diagonal_penalty}")
         for name, prior in (("theta_prior", theta_prior), ("eta_prior", eta_prior)):
             if prior is not None and (len(prior) != 2 or not min(prior) > 0):
                 raise ValueError(f"{name} must be two positive numbers, got {prior}")
@@ -117,7 +79,7 @@ class MixedOutcomeModel:
             ``Y``, ``(n, q)``.
         """
         self._check_arguments(X, Y, offset, weights)
-        (n, p), q = X.shape, len(self.links)
+        n, q = len(X), len(self.links)
         if offset is not None:
             offset = offset.double().reshape(n, -1).expand(n, q)
         if Y is not None:
@@ -125,24 +87,14 @@ class MixedOutcomeModel:
             self.links = columns.adapt(self.links, Y, offset)
 
         like = scalar_like(X)
-        prior = self.theta_prior or (1, max(p - len(set(self.unpenalized)), 1) * q)
-        theta = pyro.sample("theta", dist.Beta(*like.new_tensor(prior)))
-        theta = as_tensor(theta, like.dtype).to(like)  # it may be conditioned on a number
-        entries = SpikeSlabLaplace(
-            self.lambda0.to(like), self.lambda1.to(like), theta[..., None, None]
-        )
-        B = pyro.sample("B", self._exempt(entries.expand((*theta.shape, p, q))).to_event(2))
-        intercept = pyro.sample(
-            "intercept", dist.Normal(like.new_zeros(q), 1).mask(False).to_event(1)
-        )
-        Omega = self._sample_precision(like)
-
-        links = tuple(_sample_gaps(link, f"gaps_{k}", like) for k, link in enumerate(self.links))
+        row_weights = like.new_ones(n) if weights is None else weights.to(like)
+        B, intercept, Omega = self._sample_regression(X, row_weights)
+        links = tuple(self._sample_gaps(k, like) for k in range(q))
         if offset is not None:
             links, offset = columns.with_offsets(links, offset)
             offset = offset.to(X.dtype)
         for name, basis in (bases or {}).items():
-            term = basis @ _sample_effects(name, basis, like.new_zeros(q))
+            term = basis @ _sample_effects(name, basis, self._variance_rate(basis, row_weights))
             offset = term if offset is None else offset + term
         outcomes = LatentRegression(
             X, B, Omega, links, intercept=intercept, offset=offset, df=self.df
@@ -153,27 +105,36 @@ class MixedOutcomeModel:
             with pyro.poutine.scale(scale=torch.where(weights > 0, weights, 1).to(X.dtype)):
                 return pyro.sample("Y", outcomes.mask(weights > 0), obs=Y)
 
-    def _exempt(self, entries: SpikeSlabLaplace) -> dist.TorchDistribution:
-        if not self.unpenalized:
-            return entries
-        penalized = entries.spike_rate.new_ones(entries.batch_shape[-2], 1, dtype=torch.bool)
-        penalized[self.unpenalized] = False
-        return entries.mask(penalized)  # type: ignore[arg-type]
+    @abstractmethod
+    def _sample_regression(self, X: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The sites ``B``, ``intercept`` and ``Omega``, after those of their priors."""
 
-    def _sample_precision(self, like: Tensor) -> Tensor:
-        unit_variance = [not link.identifies_scale for link in self.links]
-        rate = self.diagonal_penalty.to(like)
-        if self.diagonal:
-            return pyro.sample("Omega", DiagonalPrecision(rate, unit_variance))
-        eta = pyro.sample(
-            "eta", dist.Beta(*like.new_tensor(self.eta_prior or (1, len(self.links))))
-        )
-        xi0, xi1, weight = (
-            self.xi0.to(like),
-            self.xi1.to(like),
-            as_tensor(eta).to(like)[..., None, None],
-        )
-        return pyro.sample("Omega", SpikeSlabPrecision(xi0, xi1, weight, rate, unit_variance))
+    @abstractmethod
+    def _variance_rate(self, basis: Basis, weights: Tensor) -> Tensor:
+        """``(q,)``, of the exponential prior on the variances of a term's effects."""
+
+    def _sample_theta(self, like: Tensor, num_covariates: int, shared_by: int) -> Tensor:
+        """``(..., 1, 1)``. By default, it expects one effect among ``shared_by`` outcomes."""
+        penalized = max(num_covariates - len(set(self.unpenalized)), 1)
+        return _sample_share("theta", self.theta_prior or (1, penalized * shared_by), like)
+
+    def _sample_eta(self, like: Tensor) -> Tensor:
+        return _sample_share("eta", self.eta_prior or (1, len(self.links)), like)
+
+    def _penalized(self, like: Tensor, num_covariates: int) -> Tensor | None:
+        """Mask ``(p, 1)``, unless it is all True."""
+        if not self.unpenalized:
+            return None
+        penalized = like.new_ones(num_covariates, 1, dtype=torch.bool)
+        penalized[self.unpenalized] = False
+        return penalized
+
+    def _sample_gaps(self, k: int, like: Tensor) -> Link:
+        link = self.links[k]
+        if not isinstance(link, KnotLink) or link.gaps.numel() == 0:
+            return link
+        prior = dist.Gamma(like.new_full(link.gaps.shape, _GAP_CONCENTRATION), self._gap_rate)
+        return link.with_gaps(pyro.sample(f"gaps_{k}", prior.to_event(1)))
 
     def _check_arguments(
         self, X: Tensor, Y: Tensor | None, offset: Tensor | None, weights: Tensor | None
@@ -205,26 +166,103 @@ class MixedOutcomeModel:
                 )
         if weights is not None and not (weights.isfinite() & (weights >= 0)).all():
             raise ValueError("weights must be finite and not negative")
-        for name, rate in (("lambda0", self.lambda0), ("lambda1", self.lambda1)):
-            _check_broadcast(name, rate, (p, q))
         if any(not 0 <= index < p for index in self.unpenalized):
             raise ValueError(f"unpenalized must index the {p} columns of X: {self.unpenalized}")
 
 
-def _sample_effects(name: str, basis: Basis, zeros: Tensor) -> Tensor:
-    variance = pyro.sample(f"variance_{name}", dist.Exponential(zeros + _VARIANCE_RATE).to_event(1))
+class MixedOutcomeModel(OutcomeModel):
+    """Sparse regression of outcomes of mixed type on one latent Gaussian.
+
+    Its sites are ``theta`` ``()``, ``B`` ``(p, q)``, ``intercept`` ``(q,)``, ``eta`` ``()``,
+    ``Omega`` ``(q, q)``, ``gaps_k`` for each outcome ``k`` whose link has knots to estimate, and
+    the observed ``Y`` ``(n, q)``. The intercept's prior is flat; it simulates as a standard normal.
+    Each of the ``bases`` adds ``effects_name`` ``(r, q)``, ``variance_name`` ``(q,)`` and, with
+    several outcomes, ``correlation_name`` ``(q, q)``.
+
+    Args:
+        outcome_types: For each outcome a link, or ``"continuous"``, ``"binary"``, ``"ordinal"``,
+            ``"count"`` or ``"proportion"``.
+        lambda0, lambda1: Rates of the spike and the slab of ``B``; they broadcast to ``(p, q)``.
+        xi0, xi1: The same for ``Omega`` off its diagonal; they broadcast to ``(q, q)``.
+        diagonal_penalty: Rate of the exponential prior on the diagonal of ``Omega``, a number or
+            ``(q,)``. The default is ``xi1``, as in the paper, and 0 is flat.
+        theta_prior, eta_prior: Parameters of the Beta priors on the two slab weights. The
+            defaults are the paper's ``(1, p * q)`` and ``(1, q)``.
+        diagonal: Hold ``Omega`` diagonal. There is then no site ``eta``.
+        unpenalized: Indices of the covariates whose prior is flat.
+        df: Degrees of freedom of Student-t residuals, with a scale for each row. None is normal.
+
+    Attributes:
+        links: The links. Those that take their levels or knots from the data do so on the first
+            call with ``Y``, and keep them.
+    """
+
+    _gap_rate = 0.1
+
+    def __init__(
+        self,
+        outcome_types: Sequence[str | Link],
+        *,
+        lambda0: ArrayLike | Tensor,
+        lambda1: ArrayLike | Tensor,
+        xi0: ArrayLike | Tensor,
+        xi1: ArrayLike | Tensor,
+        diagonal_penalty: ArrayLike | Tensor | None = None,
+        theta_prior: tuple[float, float] | None = None,
+        eta_prior: tuple[float, float] | None = None,
+        diagonal: bool = False,
+        unpenalized: Sequence[int] = (),
+        df: float | None = None,
+    ) -> None:
+        super().__init__(outcome_types, theta_prior, eta_prior, diagonal, unpenalized, df)
+        self.lambda0, self.lambda1 = _rates("lambda0", lambda0, "lambda1", lambda1)
+        self.xi0, self.xi1 = _rates("xi0", xi0, "xi1", xi1)
+        size = len(self.links)
+        for name, rate in (("xi0", self.xi0), ("xi1", self.xi1)):
+            _check_broadcast(name, rate, (size, size))
+        if diagonal_penalty is None:
+            diagonal_penalty = self.xi1.expand(size, size).diagonal()
+        self.diagonal_penalty = as_tensor(diagonal_penalty, torch.float64)
+        _check_broadcast("diagonal_penalty", self.diagonal_penalty, (size,))
+        if not (self.diagonal_penalty.isfinite() & (self.diagonal_penalty >= 0)).all():
+            raise ValueError(f"diagonal_penalty must be 0 or more, got {diagonal_penalty}")
+
+    def _sample_regression(self, X: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        like, p, q = scalar_like(X), X.shape[1], len(self.links)
+        for name, rate in (("lambda0", self.lambda0), ("lambda1", self.lambda1)):
+            _check_broadcast(name, rate, (p, q))
+        theta, penalized = self._sample_theta(like, p, q), self._penalized(like, p)
+        entries: Any = SpikeSlabLaplace(self.lambda0.to(like), self.lambda1.to(like), theta)
+        entries = entries.expand((*theta.shape[:-2], p, q))
+        entries = entries if penalized is None else entries.mask(penalized)
+        B = pyro.sample("B", entries.to_event(2))
+        flat = dist.Normal(like.new_zeros(q), 1).mask(False)
+        return B, pyro.sample("intercept", flat.to_event(1)), self._sample_precision(like)
+
+    def _sample_precision(self, like: Tensor) -> Tensor:
+        unit_variance = [not link.identifies_scale for link in self.links]
+        rate = self.diagonal_penalty.to(like)
+        if self.diagonal:
+            return pyro.sample("Omega", DiagonalPrecision(rate, unit_variance))
+        xi0, xi1, eta = self.xi0.to(like), self.xi1.to(like), self._sample_eta(like)
+        return pyro.sample("Omega", SpikeSlabPrecision(xi0, xi1, eta, rate, unit_variance))
+
+    def _variance_rate(self, basis: Basis, weights: Tensor) -> Tensor:
+        return weights.new_full((len(self.links),), _VARIANCE_RATE)
+
+
+def _sample_share(name: str, prior: tuple[float, float], like: Tensor) -> Tensor:
+    share = pyro.sample(name, dist.Beta(*like.new_tensor(prior)))
+    return as_tensor(share, like.dtype).to(like)[..., None, None]  # it may be held at a number
+
+
+def _sample_effects(name: str, basis: Basis, rate: Tensor) -> Tensor:
+    variance = pyro.sample(f"variance_{name}", dist.Exponential(rate).to_event(1))
     correlation = None
-    if len(zeros) > 1:
-        concentration = zeros[0] + 1 + _CONCENTRATION_PER_OUTCOME * len(zeros)
-        correlation = pyro.sample(f"correlation_{name}", LKJ(len(zeros), concentration))
+    if len(rate) > 1:
+        concentration = rate.new_tensor(1 + _CONCENTRATION_PER_OUTCOME * len(rate))
+        correlation = pyro.sample(f"correlation_{name}", LKJ(len(rate), concentration))
     return pyro.sample(f"effects_{name}", GaussianEffects(basis, variance, correlation))
-
-
-def _sample_gaps(link: Link, name: str, like: Tensor) -> Link:
-    if not isinstance(link, KnotLink) or link.gaps.numel() == 0:
-        return link
-    prior = dist.Gamma(like.new_full(link.gaps.shape, _GAP_CONCENTRATION), _GAP_RATE)
-    return link.with_gaps(pyro.sample(name, prior.to_event(1)))
 
 
 def _rates(

@@ -26,6 +26,14 @@ PRIORS = {
     "effects": lambda x: d.GaussianEffects(
         x.new_ones(5, 3).detach(), x[:, None] * x.new_ones(4), precision(x.new_ones(())) / 1.2
     ),
+    "factored effects": lambda x: d.GaussianEffects(
+        x.new_ones(5, 3).detach(), x[:, None] * x.new_ones(4), loadings=x.new_ones(4, 2), scale=x[0]
+    ),
+    "loadings": lambda x: d.FactorLoadings(x[:, None] * x.new_ones(3), precision(x.new_ones(()))),
+    "normal": lambda x: d.SpikeSlabNormal(x / 10, 1.0, x / 4, x),
+    "partial": lambda x: d.PartialCorrelationPrecision(
+        d.SpikeSlabNormal(x[:, None, None] / 20, 0.3, 0.3), x[:, None], UNIT
+    ),
     "diagonal": lambda x: d.DiagonalPrecision(x[:, None], UNIT),
 }
 BUILDERS = PRIORS | {

@@ -2,20 +2,25 @@
 
 from ..ops.basis import Basis
 from .constraints import UnitVariancePrecision, UnitVarianceTransform
-from .effects import LKJ, GaussianEffects
+from .effects import LKJ, FactorLoadings, GaussianEffects
 from .latent import LatentGaussian, LatentRegression
+from .partial_correlation import PartialCorrelationPrecision
 from .precision import DiagonalPrecision, SpikeSlabPrecision
 from .spike_slab import SpikeSlabLaplace
+from .spike_slab_normal import SpikeSlabNormal
 from .truncated_normal import TruncatedNormal
 
 __all__ = [
     "LKJ",
     "Basis",
     "DiagonalPrecision",
+    "FactorLoadings",
     "GaussianEffects",
     "LatentGaussian",
     "LatentRegression",
+    "PartialCorrelationPrecision",
     "SpikeSlabLaplace",
+    "SpikeSlabNormal",
     "SpikeSlabPrecision",
     "TruncatedNormal",
     "UnitVariancePrecision",

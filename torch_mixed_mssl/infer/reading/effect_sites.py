@@ -85,6 +85,8 @@ class EffectSites:
             raise refuse(name, f"it must be unmasked, with shape {(basis.size, len(offset))}")
         if basis.num_rows != len(weights):
             raise refuse(name, f"its basis has {basis.num_rows} rows, the design {len(weights)}")
+        if prior.loadings is not None or prior.scale is not None:
+            raise refuse(name, "only posterior() takes effects with loadings or a scale")
         self._depends.forbid(f"the basis of {name!r}", basis.matrix, basis.multiplier)
         if any(x is not None and not x.isfinite().all() for x in (basis.matrix, basis.multiplier)):
             raise refuse(name, "its basis has NaN or infinite values")

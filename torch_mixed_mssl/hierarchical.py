@@ -1,0 +1,159 @@
+"""The program whose posterior the estimator samples: a prior with no rates to choose."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .distributions import (
+    Basis,
+    FactorLoadings,
+    GaussianEffects,
+    PartialCorrelationPrecision,
+    SpikeSlabNormal,
+)
+from .links import Binary, Link
+from .model import OutcomeModel
+from .ops import sparse
+from .ops.numerics import as_tensor
+
+_MAX_RANK = 12
+
+
+class HierarchicalOutcomeModel(OutcomeModel):
+    """Sparse regression of outcomes of mixed type, under a prior that learns its own scales.
+
+    It is called as :class:`MixedOutcomeModel` is, and has all of its sites. ``B`` is the sum of
+    sparse effects and of a dense part, which stays negligible unless the data needs it. The other
+    sites are ``slab_scale``, ``outcome_slab_scale``, ``intercept_variance``, and those of the dense
+    part, whose names start with ``dense``. docs/posterior.md explains each prior. They allow for
+    the covariates' units. Sample the posterior with ``MCECM.posterior``, NUTS or SVI.
+
+    Args:
+        outcome_types: For each outcome a link, or its name.
+        outcome_scale: A rough residual standard deviation on the latent scale, a number or
+            ``(q,)``. It is the unit of the priors.
+        information: The share of a latent value's information that its outcome keeps, a number or
+            ``(q,)``. It sets the standard error of an edge. By default it is ``2 / pi`` for a
+            binary outcome, and otherwise 1.
+        theta_prior, eta_prior: Parameters of the Beta priors on the two slab weights. The
+            defaults, ``(1, p)`` and ``(1, q)``, expect about one effect and one edge an outcome.
+        diagonal: Hold ``Omega`` diagonal. There is then no site ``eta``.
+        unpenalized: Indices of the covariates whose prior is flat.
+        df: Degrees of freedom of Student-t residuals, with a scale for each row. None is normal.
+    """
+
+    _gap_rate = 1.0
+
+    def __init__(
+        self,
+        outcome_types: Sequence[str | Link],
+        *,
+        outcome_scale: ArrayLike | Tensor = 1.0,
+        information: ArrayLike | Tensor | None = None,
+        theta_prior: tuple[float, float] | None = None,
+        eta_prior: tuple[float, float] | None = None,
+        diagonal: bool = False,
+        unpenalized: Sequence[int] = (),
+        df: float | None = None,
+    ) -> None:
+        super().__init__(outcome_types, theta_prior, eta_prior, diagonal, unpenalized, df)
+        if information is None:
+            information = [2 / math.pi if isinstance(x, Binary) else 1.0 for x in self.links]
+        self.outcome_scale = _by_outcome("outcome_scale", outcome_scale, len(self.links))
+        self.information = _by_outcome("information", information, len(self.links))
+
+    def _sample_regression(self, X: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        like, p, n = sparse.scalar_like(X), X.shape[1], weights.sum()
+        unit, eta = self.outcome_scale.to(like), None if self.diagonal else self._sample_eta(like)
+        held = [not link.identifies_scale for link in self.links]
+        Omega = pyro.sample("Omega", precision_prior(n, unit, self.information.to(like), eta, held))
+        center, spread = covariate_moments(X, weights)
+        theta, penalized = self._sample_theta(like, p, 1), self._penalized(like, p)
+        B = pyro.sample("B", coefficient_prior(n, unit, spread, theta, Omega, penalized))
+        # At the covariates' means, the latent mean is a Student's t with 4 degrees of freedom.
+        prior = dist.InverseGamma(torch.full_like(unit, 2), 8.0)
+        scale = unit * pyro.sample("intercept_variance", prior.to_event(1)).sqrt()
+        return B, pyro.sample("intercept", dist.Normal(-center @ B, scale).to_event(1)), Omega
+
+    def _variance_rate(self, basis: Basis, weights: Tensor) -> Tensor:
+        """A term is expected to add as much variance as the residual has."""
+        size = basis.like(weights).squared.collect(weights).sum() / weights.sum()
+        return size.where(size > 0, 1).detach() / self.outcome_scale.to(weights).square()
+
+
+def precision_prior(
+    n: Tensor, unit: Tensor, information: Tensor, eta: Tensor | None, held: Sequence[bool]
+) -> PartialCorrelationPrecision:
+    """The prior of ``Omega`` for ``n`` rows. Without a slab weight ``eta``, it is diagonal."""
+    if eta is None:
+        return PartialCorrelationPrecision(None, unit, held)
+    # The spike is 0.6 standard errors wide, or less where q of them would make Omega singular.
+    spike = 0.6 * (n * information.outer(information) + 8 * len(unit)).rsqrt()
+    return PartialCorrelationPrecision(SpikeSlabNormal(spike, 0.3, eta), unit, held)
+
+
+def coefficient_prior(
+    n: Tensor, unit: Tensor, spread: Tensor, theta: Tensor, Omega: Tensor, penalized: Tensor | None
+) -> dist.TorchDistribution:
+    """The prior of ``B``, after sampling its hyperparameters.
+
+    ``unit`` ``(q,)`` and ``spread`` ``(p,)`` are the units of the outcomes and the covariates.
+    """
+    p, q, one = len(spread), len(unit), torch.ones_like(n)
+    units = unit / spread[:, None]
+    # Given this spike, all effects of an outcome together are below half a standard error.
+    spike = 0.5 * units / (n * max(p, 1)).sqrt()
+    common = pyro.sample("slab_scale", dist.LogNormal(one * math.log(0.5), 0.7))
+    own = pyro.sample("outcome_slab_scale", dist.LogNormal(0 * unit, 0.4).to_event(1))
+    slab = common[..., None, None] * own[..., None, :] * units
+    dense = _sample_dense(n, unit, spread, Omega) if p else 0.0
+    entries: Any = SpikeSlabNormal(spike, slab, theta, dense)
+    entries = entries.expand((*entries.batch_shape[:-2], p, q))
+    return (entries if penalized is None else entries.mask(penalized)).to_event(2)
+
+
+def _sample_dense(n: Tensor, unit: Tensor, spread: Tensor, Omega: Tensor) -> Tensor:
+    """Small effects ``(p, q)`` of all covariates, whose directions and sizes outcomes share."""
+    p, q, one = len(spread), len(unit), torch.ones_like(n)
+    # What they explain, over the residual variance. It is above x / n with probability 0.2 / x.
+    size = pyro.sample("dense_size", dist.InverseGamma(one, 0.2 / n))
+    scale, variance, loadings = (size[..., None] / p).sqrt(), unit.square(), None
+    if q > 1:
+        rank = min(p, q, _MAX_RANK)
+        prior = FactorLoadings(one.new_full((rank,), rank**-0.5), Omega)
+        loadings = pyro.sample("dense_loadings", prior)
+        share = pyro.sample("dense_unshared", dist.LogNormal(one * math.log(0.05), 1.0))
+        by_covariate = dist.LogNormal(torch.full_like(spread, -0.5), 0.7)
+        scale = scale * pyro.sample("dense_covariate_scale", by_covariate.to_event(1))
+        variance = variance * share[..., None]
+    basis = Basis(p, None, torch.arange(p, device=unit.device), spread.reciprocal())
+    effects = pyro.sample("dense", GaussianEffects(basis, variance, loadings=loadings, scale=scale))
+    return effects / spread[:, None]
+
+
+def covariate_moments(X: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Weighted means and standard deviations, each ``(p,)``. That of a constant is taken as 1."""
+    shares, X = weights / weights.sum(), X.detach()
+    if sparse.is_sparse(X):
+        rows, columns, values = sparse.entries(X)
+        zeros, parts = shares.new_zeros(X.shape[1]), shares[rows] * values
+        mean = zeros.index_add(0, columns, parts)
+        variance = zeros.index_add(0, columns, parts * values) - mean.square()
+        resolution = 100 * torch.finfo(X.dtype).eps
+    else:
+        mean = shares @ X
+        variance, resolution = shares @ (X - mean).square_(), (100 * torch.finfo(X.dtype).eps) ** 2
+    return mean, variance.where(variance > resolution * mean.square(), 1).sqrt()
+
+
+def _by_outcome(name: str, given: ArrayLike | Tensor, size: int) -> Tensor:
+    value = as_tensor(given, torch.float64)
+    if value.shape not in ((), (size,)) or not (value.isfinite() & (value > 0)).all():
+        raise ValueError(f"{name} must be a positive number, or {size} of them; got {given!r}")
+    return value.expand(size)
