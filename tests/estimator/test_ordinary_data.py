@@ -13,7 +13,7 @@ from scipy import integrate, sparse, stats
 from tests.estimator.conftest import quick
 from torch_mixed_mssl import MixedMSSL, plots
 from torch_mixed_mssl.links import Proportion
-from torch_mixed_mssl.tables.strays import warn_of_strays
+from torch_mixed_mssl.tables.outliers import warn_of_outliers
 
 ORDINARY = {
     "normal": lambda rng, n: rng.normal(50, 10, n),
@@ -31,7 +31,7 @@ def findings(columns):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         matrix = torch.tensor(np.array(columns, dtype=float).T)
-        warn_of_strays(matrix, ["a"] * len(columns), pd.RangeIndex(len(matrix)), "X")
+        warn_of_outliers(matrix, ["a"] * len(columns), pd.RangeIndex(len(matrix)), "X")
     return "".join(str(warning.message) for warning in caught)
 
 
@@ -211,3 +211,11 @@ def test_a_file_read_with_the_wrong_separator_is_named_as_the_cause(frames, sepa
         pytest.raises(ValueError, match="of y"),
     ):
         quick().fit(table.iloc[:, :-2], table.iloc[:, -2:])
+
+
+def test_the_variance_table_has_the_variance_of_heavy_tails():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(5000, 1))
+    model = quick(df=4).fit(x, x[:, 0] + rng.standard_t(4, 5000))
+    assert model.variance_table().covariates.item() == pytest.approx(1 / 3, abs=0.02)
+    assert f"{model.variance_table(False).residual.item() ** 0.5:.3g}" in model.summary()

@@ -21,7 +21,7 @@ def posterior(*args, **options):
 
 @pytest.fixture(scope="module")
 def clinic_fit():
-    return posterior({"visits": "count"}).fit(*clinic())
+    return posterior({"visits": "count"}, num_draws=400).fit(*clinic())
 
 
 @pytest.fixture(scope="module")

@@ -27,6 +27,9 @@ def pickled():
 
 def assert_as_released(model, name):
     found = outputs(model, X, Y)
+    if model.df:  # the release took the squared scale of a t for its variance
+        table = found["variance_table"]
+        table["residual"] = [x * (model.df - 2) / model.df for x in table["residual"]]
     for output, expected in EXPECTED["models"][name].items():
         assert_holds(found[output], expected, output, 2e-3 if output in INTEGRATED else 1e-7)
     assert model.summary().startswith("MixedMSSL")

@@ -5,6 +5,7 @@ import torch
 from scipy import sparse
 
 from tests.devices.test_work import Recorder
+from tests.estimator.conftest import quick
 from torch_mixed_mssl import MixedMSSL
 
 
@@ -64,3 +65,16 @@ def test_gaps_and_infinities_in_sparse_covariates_are_named():
     X.data[X.indices == 4] = np.inf
     with pytest.raises(ValueError, match=r"infinite values .* 'x4'"):
         MixedMSSL().fit(X, Y)
+
+
+@pytest.mark.parametrize("impute", [False, True])
+def test_zeros_that_pandas_turned_into_nan_are_not_imputed(impute):
+    rng = np.random.default_rng(0)
+    values = (rng.random((100, 3)) < 0.3) * 1.0
+    y = 3 * values[:, 0] + rng.normal(size=100)
+    X = pd.DataFrame(np.where(values, 1, np.nan)).astype(pd.SparseDtype(float, np.nan))
+    with pytest.raises(ValueError, match=r"NaN wherever nothing is stored.*X.fillna\(0\)"):
+        quick(impute=impute).fit(X, y)
+    np.testing.assert_allclose(quick().fit(X.fillna(0), y).coef_, quick().fit(values, y).coef_)
+    with pytest.warns(UserWarning, match="of y are NaN wherever nothing is stored"):
+        quick().fit(values[:, :1], X.iloc[:, 1:] * y[:, None])

@@ -1,5 +1,9 @@
+import contextlib
+import io
 import json
 import pickle
+import tracemalloc
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -123,3 +127,81 @@ def test_format_version_2_still_opens(name):
     np.testing.assert_allclose(model.log_likelihood(X, Y), expected["log_likelihood"], atol=0.01)
     np.testing.assert_allclose(model.effects_table(True).iloc[:, 4], expected["probability"])
     assert sorted(model.random_effects_) == expected["terms"]
+
+
+def rewritten(path, change=lambda document: None, text=None, **members):
+    """The file with its document changed, and with other members as bytes."""
+    with zipfile.ZipFile(path) as archive:
+        found = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
+    document = json.loads(np.load(path)["document"].tobytes())
+    change(document)
+    found["document"] = as_member(np.frombuffer((text or json.dumps(document)).encode(), np.uint8))
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in (found | members).items():
+            archive.writestr(f"{name}.npy", content)
+    return path
+
+
+def as_member(array, shape=None):
+    header = {"descr": array.dtype.str, "fortran_order": False, "shape": shape or array.shape}
+    np.lib.format.write_array_header_1_0(stream := io.BytesIO(), header)
+    return stream.getvalue() + array.tobytes()
+
+
+@contextlib.contextmanager
+def little_memory():
+    tracemalloc.start()
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < 1e7
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_member_that_the_document_does_not_name_is_not_read(saved, fitted):
+    rewritten(saved, unused=as_member(np.zeros(5_000_000)))
+    with little_memory():
+        np.testing.assert_array_equal(MixedMSSL.load(saved).coef_, fitted.coef_)
+
+
+def parameter(**values):
+    return {"change": lambda document: document["params"].update(values)}
+
+
+def field(**values):
+    return {"change": lambda document: document["record"]["record"][1].update(values)}
+
+
+LABELS = list(range(9000))
+SPOILED = {
+    "one for each pair": parameter(cv={"frame": [1.0, LABELS, LABELS]}),
+    "nested more than 32": parameter(cv=json.loads("[" * 200 + "]" * 200)),
+    "RecursionError": {"text": "[" * 100_000 + "]" * 100_000},
+    "its version is inf": {"change": lambda document: document.update(version=np.inf)},
+    "its version is 0": {"change": lambda document: document.update(version=0)},
+    "unexpected keyword argument 'colour'": parameter(colour=1),
+    r"claims \(125000000000,\)": {"array_0": as_member(np.zeros(3), (125_000_000_000,))},
+    "past this file's limit": {"array_0": as_member(np.zeros(0), (10**12, 0))},
+    "its document has 20,000": {"text": " " * 20_000_000},
+    "names 'array_0' twice": parameter(cv={"array": "array_0"}),
+    "has shape": field(indicators={"array": "long"}) | {"long": as_member(np.zeros(99))},
+    "KeyError": field(indicators={"array": "absent"}),
+    "holds no fit": {"change": lambda document: document.update(record=[])},
+}
+
+
+@pytest.mark.parametrize("message", SPOILED)
+def test_a_file_beyond_the_limits_is_refused_cheaply(saved, message):
+    rewritten(saved, **SPOILED[message])
+    with little_memory(), pytest.raises(ValueError, match=f"not a saved MixedMSSL: .*{message}"):
+        MixedMSSL.load(saved)
+
+
+def test_a_wide_model_with_long_names_is_within_the_limits(tmp_path):
+    rng = np.random.default_rng(0)
+    names = [
+        f"k__Bacteria|p__Firmicutes|c__Clostridia|{'o__Unclassified|' * 9}{j}" for j in range(8000)
+    ]
+    X = pd.DataFrame(rng.normal(size=(20, 8000)), columns=names)
+    quick().fit(X, rng.normal(size=20)).save(tmp_path / "model")
+    assert MixedMSSL.load(tmp_path / "model").covariate_names_ == names

@@ -24,7 +24,7 @@ def with_entry(row, column, value):
         ([Groups("one")], "column 'one' of X has only one level, 'only'"),
         ([Groups("animal")], "column 'animal' of X has a level for every row, such as 'a0'"),
         ([Groups("pen", ["zero"])], "column 'zero' of X is always 0"),
-        ([Groups("pen", ["one"])], "column 'one' of X holds 'only', which is not a number"),
+        ([Groups("pen", ["one"])], "column 'one' of X is always 'only', so it has no slopes"),
         ([Groups("pen"), Groups("pen")], "a term named 'pen'"),
         ([Groups(["pen", "one"])], "Groups takes one column"),
         (["pen"], "must be a list of Groups, Spatial and Related"),
@@ -40,6 +40,10 @@ def with_entry(row, column, value):
         ([Related("animal", MATRIX // 1)], "a level for every row, such as 'a0', and none are"),
         ([Related("animal", 1 - MATRIX)], "of 'animal' must be positive semi-definite"),
         ([with_entry("a1", "a2", 0.25)], "not symmetric: it holds 0.25 for 'a1' and 'a2', but 0.5"),
+        (
+            [Related("animal", MATRIX.astype(str).replace("0.5", "half"))],
+            "of 'animal' holds 'half' for 'a0' and 'a1'",
+        ),
         ([with_entry("a1", "a2", np.nan)], "of 'animal' holds nan for 'a1' and 'a2'"),
     ],
 )

@@ -16,6 +16,7 @@ from ..random_effects import Groups, Related, Spatial, TermSchema
 from ..results import (
     Bootstrap,
     ModelOptions,
+    Record,
     record_fit,
     record_terms,
     storage,
@@ -71,7 +72,7 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
         diagonal: Fit no edges.
         unpenalized: Names or indices of covariates that are exempt from the penalty.
         df: Degrees of freedom, such as 4, of Student-t residuals with a scale for each row, so that
-            stray rows count for little. ``covariance_`` is then their scale matrix.
+            outlying rows count for little. ``covariance_`` is then their scale matrix.
         weight_kind: Whether ``sample_weight`` says how often a row occurs (``"frequency"``), or
             how many it stands for (``"sampling"``), so that its scale means nothing. ``"auto"``
             is sampling if ``lambda0`` is ``"auto"`` and the weights are not all whole numbers.
@@ -227,9 +228,11 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
         cls, path: str | os.PathLike[str], *, device: str | torch.device | None = None
     ) -> Self:
         """Read what :meth:`save` wrote. ``device`` replaces the one it was fitted on."""
-        params, record = storage.load(path)
-        params["device"] = device
-        return cls(**params)._adopt(record)
+        return storage.load(path, lambda params, record: cls._rebuilt(params, record, device))
+
+    @classmethod
+    def _rebuilt(cls, params: dict[str, Any], record: Record, device: Any) -> Self:
+        return cls(**params | {"device": device})._adopt(record)
 
     def _standardize(self, rows: Rows) -> tuple[Dataset, TermSchema | None]:
         params = self.get_params(deep=False)

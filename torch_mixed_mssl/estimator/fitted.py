@@ -28,13 +28,15 @@ class Fitted:
 
     def _adopt(self, record: Record) -> Self:
         self._record = record
-        coef, intercept, self.precision_ = record.scaling.parameters(record.site_tensors())
+        coef, intercept, self.precision_ = record.parameters(record.site_tensors())
         self.coef_: np.ndarray = coef[0] if record.outcomes.flat else coef
         self.intercept_: np.ndarray = intercept[0] if record.outcomes.flat else intercept
         self.covariance_ = record.covariance()
         self.partial_correlation_ = report.partial_correlation(self.precision_)
-        self.covariate_names_ = record.covariates.encoded_names
-        self.covariate_scale_ = np.nan_to_num(record.scaling.x_scale, posinf=0)
+        self.covariate_names_ = record.covariates.contrast_names
+        self.covariate_scale_ = np.nan_to_num(
+            record.scaling.x_scale[record.covariates.contrasts.own], posinf=0
+        )
         self.outcome_names_, self.outcome_labels_ = record.outcomes.names, record.outcomes.labels
         self.links_, self.outcome_types_ = record.links, [type_name(link) for link in record.links]
         self.penalties_, self.path_, self.seed_ = record.penalties, record.path, record.seed

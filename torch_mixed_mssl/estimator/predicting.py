@@ -157,8 +157,8 @@ class Predicting(Fitted):
     ) -> pd.DataFrame:
         """For each selected effect, its average effect on the expected outcome over these rows.
 
-        It is a slope for a numeric covariate, and the change from 0 (or the reference label) to 1
-        for an indicator. For a binary outcome, that is a risk difference.
+        It is a slope for a numeric covariate, and the change from 0 to 1 for an indicator. A label
+        is compared with those that have no effect. For a binary outcome, that is a risk difference.
         """
         predictor, rows = self._prepare(X, None, sample_weight, offset, limits)
         effects = predictor.marginal_effects(rows)

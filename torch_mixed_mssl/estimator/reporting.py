@@ -20,9 +20,8 @@ class Reporting(Fitted):
     @property
     def inclusion_probability_(self) -> np.ndarray:
         """``(q, p)``, the posterior probability of each effect. Needs ``selection="posterior"``."""
-        return self._shaped(
-            self._posterior("inclusion_probability_", AttributeError).kept.inclusion.T
-        ).T.copy()
+        posterior = self._posterior("inclusion_probability_", AttributeError)
+        return self._shaped(posterior.contrast_inclusion().T).T
 
     @property
     def edge_probability_(self) -> np.ndarray:
@@ -39,7 +38,7 @@ class Reporting(Fitted):
 
     def credible_interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper posterior limits of the coefficients, each shaped as ``coef_``."""
-        lower, upper = self._posterior("credible_interval").interval(level)
+        lower, upper = self._posterior("credible_interval").contrast_interval(level)
         return self._shaped(lower.T).T, self._shaped(upper.T).T
 
     def credible_sets(self, level: float = 0.95) -> pd.DataFrame:
@@ -56,7 +55,11 @@ class Reporting(Fitted):
         return summary(self._record, max_rows)
 
     def effects_table(self, include_zeros: bool = False) -> pd.DataFrame:
-        """A row for each selected effect: coefficient, standardised size and slab probability."""
+        """A row for each selected effect: coefficient, standardised size and slab probability.
+
+        With automatic penalties any label of a category can have a row, which gives its difference
+        from the labels that have no effect.
+        """
         check_is_fitted(self)
         if self._record.posterior is not None:
             return self._posterior("effects_table").effects_table(include_zeros)
@@ -84,4 +87,4 @@ class Reporting(Fitted):
         On the scale of the penalties, that is ``constant * sqrt(log(p) / n) / p * omega_kk``.
         """
         self._require_mode("sure_screening", "selected")
-        return self.coef_ * report.sure_screening(self._record, constant).reshape(self.coef_.shape)
+        return report.sure_screening(self._record, constant).reshape(self.coef_.shape)

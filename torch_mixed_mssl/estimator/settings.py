@@ -49,8 +49,12 @@ def resolve_weight_kind(params: dict[str, Any], rows: Rows) -> WeightKind:
     """Given penalties are meant for the weights as they are."""
     if params["weight_kind"] != "auto":
         return params["weight_kind"]
-    is_tuned = _rates(params, "lambda0", allow_ladder=True) is None
-    return rows.weight_kind() if is_tuned else "frequency"
+    return rows.weight_kind() if has_automatic_penalties(params) else "frequency"
+
+
+def has_automatic_penalties(params: dict[str, Any]) -> bool:
+    """Whether the coefficients' spike is tuned or learned, and not given."""
+    return _rates(params, "lambda0", allow_ladder=True) is None
 
 
 def resolve_seed(random_state: Any) -> int:

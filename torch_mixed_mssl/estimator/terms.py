@@ -10,8 +10,9 @@ from scipy import stats
 from ..random_effects import TermSchema, learn_ranges
 from ..results import Predictor, Record, checks
 from ..tables import Dataset, Rows, WeightKind, listing, warn
+from .settings import has_automatic_penalties
 
-# Clustering is worth a warning if it is beyond doubt, and widens some standard error by a tenth.
+# Clustering is worth a warning if it is significant, and widens some standard error by a tenth.
 _SIGNIFICANCE, _DESIGN_EFFECT = 1e-3, 1.2
 
 
@@ -35,6 +36,7 @@ def standardize(
             device,
             keep_copies=params["selection"] == "posterior",
             robust=params["df"] is not None,
+            full_coding=has_automatic_penalties(params),
         )
 
     terms = params["random_effects"]

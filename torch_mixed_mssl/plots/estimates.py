@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
@@ -21,14 +22,15 @@ from .style import (
     plain,
     say,
     short,
-    standardizer,
 )
 
 
 def plot_effects(model: MixedMSSL, max_covariates: int = 30, ax: Axes | None = None) -> Axes:
     """A heat map of standardised effects, for the covariates that have the largest."""
-    effects = np.atleast_2d(model.coef_) * standardizer(model)
-    effects = effects * (np.atleast_2d(getattr(model, "inclusion_probability_", 1)) > LIKELY)
+    table = model.effects_table()
+    columns, names = pd.factorize(table.covariate)
+    effects = np.zeros((len(model.outcome_names_), len(names)))
+    effects[pd.Index(model.outcome_names_).get_indexer(table.outcome), columns] = table.standardized
     sizes = np.abs(effects).max(0)
     shown = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), max_covariates)]
     ax = axes_or_new(ax, 6 + 0.16 * len(effects), 2.8 + 0.19 * len(shown))
@@ -43,7 +45,7 @@ def plot_effects(model: MixedMSSL, max_covariates: int = 30, ax: Axes | None = N
         [short(name) for name in model.outcome_names_],
         rotation=90 if len(effects) > 4 else 0,
     )
-    name_ticks(ax.yaxis, [short(model.covariate_names_[j]) for j in shown])
+    name_ticks(ax.yaxis, [short(names[j]) for j in shown])
     if len(shown) < np.count_nonzero(sizes):
         ax.set_title(
             f"{len(shown)} of {np.count_nonzero(sizes)} selected covariates", fontsize="medium"

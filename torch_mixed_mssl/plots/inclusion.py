@@ -22,12 +22,16 @@ def plot_inclusion(
 
     The model must have ``selection="posterior"``. ``outcome`` is a name or a position.
     """
-    sets, outcomes, names = model.credible_sets(level), model.outcome_names_, model.covariate_names_
+    sets, outcomes = model.credible_sets(level), model.outcome_names_
     if outcome not in (*outcomes, *range(len(outcomes))):
         raise ValueError(f"outcome must be one of {outcomes} or a position, got {outcome!r}")
     k = outcomes.index(outcome) if isinstance(outcome, str) else outcome
     sets = sets[sets.outcome == outcomes[k]]
-    probability = np.atleast_2d(model.inclusion_probability_)[k]
+    record = model._record  # every label of a category has a probability, the first included
+    assert record.posterior is not None
+    order = record.covariates.contrasts.order
+    names = np.array(record.covariates.encoded_names, dtype=object)[order].tolist()
+    probability = record.posterior.inclusion[k, order]
 
     ax = axes_or_new(ax, 9, 3.2)
     ax.scatter(range(len(names)), probability, color="#777777", s=9, linewidths=0)

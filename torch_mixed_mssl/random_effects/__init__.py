@@ -1,8 +1,8 @@
 """The terms of ``MixedMSSL(random_effects=...)``. Only the names in ``__all__`` are public."""
 
-from .columns import as_label as as_label
 from .fitted import FittedTerm, FittedTerms
-from .layouts import Levels, Places, Relatives
+from .layouts import Levels, Relatives
+from .layouts import Places as Places
 from .prediction import EffectPredictor as EffectPredictor
 from .ranges import learn_ranges as learn_ranges
 from .schema import TermSchema

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..distributions import Basis
-from ..tables import Label, Table, listing, warn
-from .columns import read_labels, read_numbers
+from ..tables import Label, Table, find_lookalike, listing, match_labels, to_codes, warn
+from .columns import as_dates, column_of, merge_spellings, read_labels, read_numbers
 
 _EARTH_RADIUS = 6371.0  # kilometres
 
@@ -31,7 +31,13 @@ class Loadings(NamedTuple):
 
 @dataclass(frozen=True)
 class Levels:
-    """The shifts of groups, or their slopes on the column ``slope``, standardised."""
+    """The shifts of groups, or their slopes on the column ``slope``, standardised.
+
+    Attributes:
+        fill: What a gap in that column stands for.
+        category: If the column holds labels: those, and the position of the one whose indicator
+            has these slopes.
+    """
 
     name: str
     column: str
@@ -40,6 +46,7 @@ class Levels:
     center: float = 0.0
     scale: float = 1.0
     fill: float | None = None
+    category: tuple[list[Label], int] | None = None
 
     @property
     def size(self) -> float:
@@ -52,15 +59,25 @@ class Levels:
 
     def loadings(self, table: Table) -> Loadings:
         codes, labels = read_labels(table, self.column)
-        index = torch.from_numpy(_positions(labels, self.labels, self.column)[codes])
+        places = _positions(labels, self.labels, self.column)
+        index = torch.from_numpy(places[codes])
         factor, is_known = torch.ones_like(index, dtype=torch.float64), index >= 0
         if self.slope is not None:
-            factor *= torch.from_numpy(
-                (read_numbers(table, self.slope, self.fill) - self.center) / self.scale
-            )
+            factor *= torch.from_numpy((self.slope_values(table) - self.center) / self.scale)
+        if (places < 0).any():  # spellings of one new level share its draw
+            codes = merge_spellings(labels)[0][codes]
         multiplier = None if self.slope is None and is_known.all() else factor * is_known
         basis = Basis.groups(index.clamp(min=0), len(self.labels), multiplier)
         return Loadings(basis, factor * ~is_known, torch.from_numpy(codes), is_known)
+
+    def slope_values(self, table: Table) -> np.ndarray:
+        """``(n,)``, in the user's units."""
+        assert self.slope is not None
+        if self.category is None:
+            return read_numbers(table, self.slope, self.fill)
+        labels, code = self.category
+        codes = to_codes(column_of(table, self.slope), labels, f"column {self.slope!r} of X")
+        return (np.nan_to_num(codes, nan=-1 if self.fill is None else self.fill) == code) * 1.0
 
     def at_levels(self, effects: np.ndarray) -> tuple[pd.Index, np.ndarray]:
         """The levels, and ``effects`` ``(r, q)`` as ``(levels, q)``."""
@@ -78,6 +95,7 @@ class Places:
         missed: The share of the variance that the basis misses in a typical training row. The
             residuals have taken it up.
         size: As in :class:`Levels`, less what all rows have in common.
+        dates: The columns that held dates, each with its time zone or else an empty text.
     """
 
     name: str
@@ -89,6 +107,7 @@ class Places:
     projection: np.ndarray
     missed: float = 0.0
     size: float = 1.0
+    dates: dict[str, str] | None = None
 
     @property
     def description(self) -> str:
@@ -110,8 +129,31 @@ class Places:
         return correlation @ correlation.new_tensor(self.projection)
 
     def at_levels(self, effects: np.ndarray) -> tuple[pd.Index, np.ndarray]:
-        index = pd.DataFrame(self.places, columns=self.columns).set_index(self.columns).index
-        return index, self.features(self.places).numpy() @ effects
+        frame = pd.DataFrame(self.places, columns=self.columns)
+        for name, zone in (self.dates or {}).items():
+            frame[name] = as_dates(frame[name].to_numpy(), zone)
+        return frame.set_index(self.columns).index, self.features(self.places).numpy() @ effects
+
+    def warn_of_other_units(self, table: Table) -> None:
+        """If nearly all these rows are far from the training places, or shrunk towards 0."""
+        sample = table.rows(slice(None, None, 1 + table.shape[0] // 1000))
+        places = read_places(sample, self.columns, self.lonlat)
+        extent = float(distances(self.knots, self.knots, self.lonlat).max())
+        nearest = distances(places, self.knots, self.lonlat).amin(1).numpy()
+        is_far = np.quantile(nearest, 0.1) > max(extent, 3 * self.range)
+        # Kilometres, read as metres, all fall in one corner of the training region.
+        is_shrunk = np.abs(places).max() < np.abs(self.knots).max() / 500
+        if is_far or (is_shrunk and len(np.setdiff1d(places, self.places)) >= 10):
+            spans = [
+                ", ".join(f"{x.min():.6g} to {x.max():.6g}" for x in rows.T)
+                for rows in (places, self.places)
+            ]
+            warn(
+                f"nearly every row is far from {'all' if is_far else 'most'} training places of "
+                f"{self.name!r}: {listing(self.columns)} run from {spans[0]} here, and from "
+                f"{spans[1]} in fit. Are they in the same units, and from the same origin? Dates "
+                "count as days since 1970."
+            )
 
     def rotated(self, rotation: np.ndarray) -> Self:
         """For the basis times ``rotation``."""
@@ -144,6 +186,7 @@ class Relatives:
     def loadings(self, table: Table) -> Loadings:
         codes, labels = read_labels(table, self.column)
         rows = find_individuals(labels, self.labels, self.column)
+        rows, codes = np.unique(rows[codes], return_inverse=True)
         index, novel = torch.from_numpy(codes), torch.from_numpy(self.novel[rows][codes])
         return Loadings(
             Basis.dense(torch.from_numpy(self.features[rows]), index), novel, index, novel == 0
@@ -196,25 +239,23 @@ def distances(places: np.ndarray, others: np.ndarray, lonlat: bool) -> Tensor:
 
 def find_individuals(labels: list[Label], known: list[Label], column: str) -> np.ndarray:
     """The labels' positions in a relationship matrix."""
-    rows = pd.Index(known, dtype=object).get_indexer(pd.Index(labels, dtype=object))
+    rows = match_labels(labels, known, keep_case=True)
     if absent := [label for label, row in zip(labels, rows, strict=True) if row < 0]:
+        _, example = find_lookalike(absent, known) or (None, known[0])
         raise ValueError(
             f"column {column!r} of X holds {listing(absent, 10)}, which its relationship matrix "
-            f"lacks; that has labels such as {known[0]!r}"
+            f"lacks; that has labels such as {example!r}"
         )
     return rows
 
 
 def _positions(labels: list[Label], known: list[Label], column: str) -> np.ndarray:
     """The labels' positions among those ``known``, and -1 for a new one."""
-    places = pd.Index(known, dtype=object).get_indexer(pd.Index(labels, dtype=object))
-    if (places < 0).any():
-        spellings = {str(label).strip().casefold(): label for label in known}
-        for label in (label for label, place in zip(labels, places, strict=True) if place < 0):
-            if (twin := spellings.get(str(label).strip().casefold())) is not None:
-                warn(
-                    f"column {column!r} of X holds {label!r}, which is taken as a new level, "
-                    f"not as {twin!r}"
-                )
-                break
+    places = match_labels(labels, known, keep_case=True)
+    new = [label for label, place in zip(labels, places, strict=True) if place < 0]
+    if new and (pair := find_lookalike(new, known)):
+        warn(
+            f"column {column!r} of X holds {pair[0]!r}, which is taken as a new level, "
+            f"not as {pair[1]!r}"
+        )
     return places

@@ -8,8 +8,19 @@ import pandas as pd
 import torch
 
 from ..ops.basis import kernel_spectrum
-from ..tables import Label, Table, listing
-from .columns import as_label, in_order, read_labels, read_numbers
+from ..tables import (
+    Label,
+    Table,
+    as_label,
+    find_labels,
+    holds_labels,
+    listing,
+    match_labels,
+    to_codes,
+    to_numbers,
+    warn_of_lookalikes,
+)
+from .columns import column_of, in_order, merge_spellings, read_labels, read_numbers, with_dates
 from .layouts import (
     Levels,
     Places,
@@ -33,24 +44,62 @@ def learn_levels(
     table: Table, weights: np.ndarray, column: str, slopes: list[str], impute: bool
 ) -> list[Levels]:
     """The layouts of ``Groups``: the shifts, then each slope."""
-    _, labels = read_labels(table, column)
+    _, labels = merge_spellings(read_labels(table, column)[1])
     _check_several(labels, column)
+    warn_of_lookalikes(labels, f"column {column!r} of X")
     if len(labels) == len(weights):
         raise ValueError(
             f"column {column!r} of X has a level for every row, such as {labels[0]!r}, so its "
             "effect cannot be told from the residual"
         )
-    layouts = [Levels(column, column, in_order(labels))]
+    layouts = [shifts := Levels(column, column, in_order(labels))]
     for slope in slopes:
-        fill = float(np.nanmedian(read_numbers(table, slope, np.nan))) if impute else None
-        values = read_numbers(table, slope, fill)
-        if np.ptp(values) == 0:
-            raise ValueError(f"column {slope!r} of X is always {values[0]:g}, so it has no slopes")
-        center = float(np.average(values, weights=weights))
-        scale = float(np.average((values - center) ** 2, weights=weights) ** 0.5)
-        name = f"{column}:{slope}"
-        layouts.append(Levels(name, column, layouts[0].labels, slope, center, scale, fill))
+        values, layout = column_of(table, slope), dataclasses.replace(shifts, slope=slope)
+        is_flag = pd.api.types.infer_dtype(values) == "boolean"
+        is_category = not is_flag and holds_labels(values, f"column {slope!r} of X")
+        learn = _slopes_of_labels if is_category else _slopes_of_numbers
+        layouts += learn(layout, slope, table, weights, impute)
     return layouts
+
+
+def _slopes_of_numbers(
+    layout: Levels, slope: str, table: Table, weights: np.ndarray, impute: bool
+) -> list[Levels]:
+    fill = None
+    if impute:
+        fill = float(np.nanmedian(to_numbers(column_of(table, slope), f"column {slope!r} of X")))
+    values = read_numbers(table, slope, fill)
+    if np.ptp(values) == 0:
+        raise ValueError(f"column {slope!r} of X is always {values[0]:g}, so it has no slopes")
+    center = float(np.average(values, weights=weights))
+    scale = float(np.average((values - center) ** 2, weights=weights) ** 0.5)
+    name = f"{layout.column}:{slope}"
+    return [dataclasses.replace(layout, name=name, center=center, scale=scale, fill=fill)]
+
+
+def _slopes_of_labels(
+    layout: Levels, slope: str, table: Table, weights: np.ndarray, impute: bool
+) -> list[Levels]:
+    """A term for every label's indicator, so that none of them is the reference."""
+    values, where = column_of(table, slope), f"column {slope!r} of X"
+    labels = find_labels(values, where)
+    codes = to_codes(values, labels, where)
+    seen = ~np.isnan(codes)
+    shares = np.bincount(codes[seen].astype(int), weights[seen], len(labels)) / weights.sum()
+    fill = float(shares.argmax())
+    shares[int(fill)] += 1 - shares.sum()
+    if np.count_nonzero(shares) < 2:
+        raise ValueError(f"{where} is always {labels[int(fill)]!r}, so it has no slopes")
+    return [
+        dataclasses.replace(
+            layout,
+            name=f"{layout.column}:{slope}[{labels[code]}]",
+            scale=float(shares[code] ** 0.5),
+            fill=fill if impute else None,
+            category=(labels, code),
+        )
+        for code in np.flatnonzero(shares).tolist()
+    ]
 
 
 def learn_places(table: Table, weights: np.ndarray, term: Spatial, columns: list[str]) -> Places:
@@ -71,9 +120,12 @@ def learn_places(table: Table, weights: np.ndarray, term: Spatial, columns: list
             f"columns {listing(columns)} of X hold only one place, {places[0].tolist()}, so its "
             "effect cannot be told from the intercept"
         )
-    layout = Places(
-        term.name or "+".join(columns), columns, bool(term.lonlat), places, knots, 0, knots
+    name, read = (
+        term.name or "+".join(columns),
+        {c: with_dates(column_of(table, c)) for c in columns},
     )
+    dates = {c: str(x.dt.tz or "") for c, x in read.items() if x.dtype.kind == "M"}
+    layout = Places(name, columns, bool(term.lonlat), places, knots, 0, knots, dates=dates)
     guess = _FIRST_RANGE * float(distances(knots, knots, term.lonlat).max())
     return with_range(layout, float(term.range or guess), table, weights)
 
@@ -100,7 +152,7 @@ def learn_relatives(table: Table, weights: np.ndarray, term: Related, column: st
     codes, labels = read_labels(table, column)
     _check_several(labels, column)
     rows = find_individuals(labels, known, column)
-    unit, seen = float(np.average(matrix.diagonal()[rows][codes], weights=weights)), np.sort(rows)
+    unit, seen = float(np.average(matrix.diagonal()[rows][codes], weights=weights)), np.unique(rows)
     among = matrix[np.ix_(seen, seen)]
     if len(seen) == len(weights) and np.array_equal(among, among[0, 0] * np.eye(len(seen))):
         raise ValueError(
@@ -128,23 +180,25 @@ def _read_relationship(frame: pd.DataFrame, column: str) -> tuple[list[Label], n
             f"{what} must be a pandas frame indexed by its labels, not {type(frame).__name__}"
         )
     labels = [as_label(value) for value in frame.index]
-    # A header that was read from text is text, whatever the index has become.
-    rows, header = (pd.Index([str(as_label(x)) for x in axis]) for axis in frame.axes)
-    for axis in (rows, header):
-        if axis.has_duplicates:
-            raise ValueError(f"{what} repeats the label {axis[axis.duplicated()][0]!r}")
-    if len(odd := rows.symmetric_difference(header)):
+    header = [as_label(value) for value in frame.columns]
+    for axis in (labels, header):
+        if (repeats := pd.Index(merge_spellings(axis)[0]).duplicated()).any():
+            raise ValueError(f"{what} repeats the label {axis[repeats.argmax()]!r}")
+    # A header that was read from a file is text, whatever the index has become.
+    order = match_labels(labels, header, keep_case=True)
+    odd = [label for label, place in zip(labels, order, strict=True) if place < 0]
+    if odd := odd + [header[j] for j in np.setdiff1d(np.arange(len(header)), order)]:
         raise ValueError(
             f"{what} must be square, with the same labels on its rows and columns, but only one "
-            f"of them has {listing(list(odd), 10)}"
+            f"of them has {listing(odd, 10)}"
         )
-    matrix = (
-        frame.apply(pd.to_numeric, errors="coerce") if (frame.dtypes == "object").any() else frame
-    )
-    matrix = matrix.to_numpy(dtype=float, na_value=np.nan)[:, header.get_indexer(rows)]
+    is_numeric = all(map(pd.api.types.is_numeric_dtype, set(frame.dtypes)))
+    parsed = frame if is_numeric else frame.astype(object).apply(pd.to_numeric, errors="coerce")
+    matrix = parsed.to_numpy(dtype=float, na_value=np.nan)[:, order]
     if not np.isfinite(matrix).all():
         i, j = np.argwhere(~np.isfinite(matrix))[0]
-        raise ValueError(f"{what} holds {matrix[i, j]} for {labels[i]!r} and {labels[j]!r}")
+        value = as_label(frame.iat[i, order[j]])
+        raise ValueError(f"{what} holds {value!r} for {labels[i]!r} and {labels[j]!r}")
     i, j = np.unravel_index(np.abs(matrix - matrix.T).argmax(), matrix.shape)
     if abs(matrix[i, j] - matrix[j, i]) > _ROUNDING * np.abs(matrix).max():
         raise ValueError(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..distributions import Basis
 from ..tables import CovariateSchema, Table, find_column, listing
-from .layouts import Layout, Levels, Relatives
+from .layouts import Layout, Levels, Places, Relatives
 from .learning import learn_levels, learn_places, learn_relatives
 from .terms import Column, Groups, Related, Spatial
 
@@ -78,6 +78,12 @@ class TermSchema:
         """The program's ``bases`` for such a table."""
         table = dataclasses.replace(table, names=self.inputs.names)
         return {layout.name: layout.loadings(table).basis.like(like) for layout in self.layouts}
+
+    def warn_of_other_units(self, table: Table) -> None:
+        """Of the places in a table that has been matched."""
+        for layout in self.layouts:
+            if isinstance(layout, Places):
+                layout.warn_of_other_units(table)
 
     def with_layout(self, layout: Layout) -> "TermSchema":
         """With ``layout`` in the place of the one of its name."""

@@ -14,8 +14,9 @@ class Groups:
 
     Args:
         column: The name or position in ``X`` of the labels. It is not a covariate.
-        slopes: Numeric covariates whose slopes vary by level, each as a term ``"column:slope"``.
-            They stay covariates. The shift is then the one at their means, and independent of them.
+        slopes: Covariates whose slopes vary by level, independently of the shift. They stay
+            covariates. A numeric one is centred, and gives the term ``"column:slope"``. Text or a
+            categorical gives a term ``"column:slope[label]"`` for each label.
     """
 
     column: Column

@@ -10,7 +10,7 @@ import torch
 from ..infer import Draws, tails
 from ..tables import to_numpy
 from .record import Record
-from .report import arviz_data, edge_rows, effect_rows, partial_correlation
+from .report import arviz_data, edge_rows, named_rows, partial_correlation
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Bootstrap:
     @classmethod
     def of(cls, draws: Draws, record: Record, seed: int) -> "Bootstrap":
         """From draws on the standardised scale of ``record``."""
-        coef, intercept, precision = record.scaling.parameters(draws.values)
+        coef, intercept, precision = record.parameters(draws.values)
         arrays = {name: to_numpy(value) for name, value in draws.values.items() if name != "B"}
         arrays |= {"B": coef.swapaxes(1, 2), "intercept": intercept, "Omega": precision}
         for layout in [] if record.terms is None else record.terms.schema.layouts:
@@ -48,6 +48,7 @@ class Bootstrap:
             arrays[f"variance_{layout.name}"] *= record.scaling.z_scale**2
         values = {name: torch.from_numpy(array) for name, array in arrays.items()}
         selected, converged = draws.selected.mT.cpu().numpy(), draws.converged.cpu().numpy()
+        selected = record.covariates.contrasts.either(selected)
         return cls(coef, intercept, precision, selected, converged, values, seed, record)
 
     @property
@@ -60,17 +61,13 @@ class Bootstrap:
         return _limits(self.coef, level)
 
     def effects_table(self, level: float = 0.95) -> pd.DataFrame:
-        """For every coefficient: the estimate, its interval, and how often it was selected."""
-        estimate = self._record.scaling.coefficients(self._record.site_tensors()["B"])
-        lower, upper = self.interval(level)
-        return effect_rows(
-            self._record,
-            np.ones(estimate.shape, dtype=bool),
-            coefficient=estimate,
-            lower=lower,
-            upper=upper,
-            selection_frequency=self.selected.mean(0),
-        )
+        """For each entry of ``coef_``: the estimate, its interval and its selection frequency."""
+        record, (lower, upper) = self._record, self.interval(level)
+        estimate, frequency = record.parameters(record.site_tensors())[0], self.selected.mean(0)
+        columns = {"coefficient": estimate, "lower": lower, "upper": upper}
+        every = np.ones(estimate.shape, dtype=bool)
+        names = record.covariates.contrast_names
+        return named_rows(record, names, every, columns | {"selection_frequency": frequency})
 
     def edges_table(self, level: float = 0.95) -> pd.DataFrame:
         """The same for the partial correlation of every pair of outcomes."""

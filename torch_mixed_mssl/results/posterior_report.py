@@ -33,7 +33,7 @@ class PosteriorReport:
         probability[:, exempt] = 0
         selected = inclusion.select(probability, fdr)
         selected[:, exempt] = self.kept.inclusion[:, exempt] > 0
-        return selected
+        return self.record.covariates.contrasts.either(selected)
 
     def selected_edges(self, fdr: float) -> np.ndarray:
         """``(q, q)``, symmetric."""
@@ -47,6 +47,31 @@ class PosteriorReport:
             for tail in tails(level)
         )
         return lower, upper
+
+    def contrast_inclusion(self) -> np.ndarray:
+        """Shaped as ``coef_``. A contrast has an effect if either of its two labels has one."""
+        kept, contrasts = self.kept, self.record.covariates.contrasts
+        own, reference = contrasts.pairs(kept.inclusion)
+        both, pairs = own * reference, np.stack([contrasts.own, contrasts.reference])
+        is_listed = np.isin(pairs, kept.candidates).all(0)
+        places = np.searchsorted(kept.candidates, pairs[:, is_listed])
+        for k in range(len(own) * bool(is_listed.any())):
+            both[k, is_listed] = kept.included(k)[:, places].all(1).mean(0)
+        return (own + reference - both).clip(np.maximum(own, reference), 1)
+
+    def contrast_interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """Limits shaped as ``coef_``. Those of a difference between labels come from the draws."""
+        record, contrasts = self.record, self.record.covariates.contrasts
+        limits, is_pair = (
+            np.stack(self.interval(level))[..., contrasts.own],
+            contrasts.reference >= 0,
+        )
+        if is_pair.any():
+            draws = contrasts.of(
+                record.scaling.coefficients(torch.from_numpy(self.kept.draws["B"]))
+            )
+            limits[..., is_pair] = np.quantile(draws[..., is_pair], tails(level), axis=(0, 1))
+        return limits[0], limits[1]
 
     def credible_sets(self, level: float) -> pd.DataFrame:
         """A row a set: its outcome, its covariates from the likeliest down, and its probability."""
@@ -100,4 +125,4 @@ class PosteriorReport:
     def to_arviz(self) -> Any:
         """The kept draws as ArviZ data, labelled with the user's names."""
         sites = {name: torch.from_numpy(x) for name, x in self.kept.draws.items()}
-        return arviz_data(self.record, *self.record.scaling.parameters(sites))
+        return arviz_data(self.record, *self.record.parameters(sites))

@@ -86,8 +86,7 @@ class Predictor:
         """``(num_draws, n, q)``: all rows at once, since they share draws and levels."""
         generator = torch.Generator(self.device).manual_seed(seed)
         order = self.coef.new_empty(len(self.coef)).uniform_(generator=generator).argsort()
-        rows = dataclasses.replace(rows, X=self.record.match(rows.X))
-        samples = Predictive(self._latent(rows, order[:num_draws])[1]).sample(
+        samples = Predictive(self._latent(self._matched(rows), order[:num_draws])[1]).sample(
             (num_draws,), generator=generator
         )
         return self.record.outcomes.as_numbers(samples.cpu().numpy())
@@ -117,7 +116,7 @@ class Predictor:
                 slope = self._change(k, outcome, -step, step) @ weights / (2 * step)
                 effects = slope @ coef / len(coef)
                 for j in np.flatnonzero(record.indicators & record.support()[k]):
-                    # A label is compared with the reference, so its column's others are 0 too.
+                    # A label is compared with those without an effect, so its others are 0 too.
                     without = -sparse.product(chunk.X, (coef * (sources == sources[j])).mT).mT
                     change = self._change(k, outcome, without, without + coef[:, j, None])
                     effects[j] = change.mean(0) @ weights
@@ -136,8 +135,7 @@ class Predictor:
 
     def _chunks(self, rows: Rows, condition: bool = False) -> Iterator[Chunk]:
         record, (num_draws, q, p) = self.record, self.coef.shape
-        rows = dataclasses.replace(rows, X=record.match(rows.X))
-        condition = condition and rows.y is not None
+        rows, condition = self._matched(rows), condition and rows.y is not None
         width = rows.X.num_stored // len(rows) if rows.X.is_sparse else p
         width += q * q * (num_draws > 1) + (self.effects.row_cost if self.effects else 0)
         # Each draw takes some temporaries, and many more if it is split into components.
@@ -149,6 +147,12 @@ class Predictor:
             yield Chunk(
                 part, X, Predictive(latent if record.joint_draws else latent.pooled(), given)
             )
+
+    def _matched(self, rows: Rows) -> Rows:
+        rows = dataclasses.replace(rows, X=self.record.match(rows.X))
+        if self.record.terms is not None:
+            self.record.terms.schema.warn_of_other_units(rows.X)
+        return rows
 
     def _latent(self, rows: Rows, draws: Tensor | slice) -> tuple[Tensor, LatentMixture]:
         """The covariate matrix of rows that have been matched, and their latent distribution."""

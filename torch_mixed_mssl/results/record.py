@@ -92,7 +92,7 @@ Prior = ModelOptions  # its name in the pickles and files of earlier releases
 
 @dataclass(frozen=True)
 class Record:
-    """A fitted model.
+    """A fitted model. Here p counts the covariate matrix's columns, which ``coef_`` may not.
 
     Attributes:
         links: With their estimated knots.
@@ -151,6 +151,14 @@ class Record:
     def site_tensors(self) -> dict[str, torch.Tensor]:
         return {name: torch.tensor(value, device="cpu") for name, value in self.sites.items()}
 
+    def parameters(
+        self, values: Mapping[str, torch.Tensor]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As ``coef_``, ``intercept_`` and ``precision_``, from sites with any batch dimensions."""
+        coef, intercept, precision = self.scaling.parameters(values)
+        contrasts = self.covariates.contrasts
+        return contrasts.of(coef), intercept + coef[..., contrasts.references].sum(-1), precision
+
     def support(self) -> np.ndarray:
         """Mask ``(q, p)`` of the effects to show: those of a mode, or the likely ones."""
         return (
@@ -203,3 +211,8 @@ class Record:
         """``(q, q)`` in the user's units, inverted on the scale where that is well conditioned."""
         inverse = np.linalg.inv(self.sites["Omega"])
         return (inverse + inverse.T) / 2 * np.outer(self.scaling.z_scale, self.scaling.z_scale)
+
+    def residual_variance(self) -> np.ndarray:
+        """``(q,)``. Under a t, it is more than the diagonal of the scale matrix."""
+        df = self.prior.df
+        return self.covariance().diagonal() * (1 if df is None else df / (df - 2))

@@ -36,12 +36,13 @@ def record_fit(dataset: Dataset, prior: ModelOptions, fit: TunedFit | Posterior)
         seed=fit.seed,
         num_rows=float(data.weights.sum(dtype=torch.float64)),
         num_observed=data.Y.isfinite().sum(0).cpu().numpy(),
-        **_how_found(fit, dataset.scaling),
+        **_how_found(fit, dataset),
     )
 
 
-def _how_found(fit: TunedFit | Posterior, scaling: Scaling) -> dict[str, Any]:
+def _how_found(fit: TunedFit | Posterior, dataset: Dataset) -> dict[str, Any]:
     """The fields in which the records of a mode and of a posterior differ."""
+    scaling = dataset.scaling
     if isinstance(fit, Posterior):
         kept, converged = KeptPosterior.of(fit, scaling), bool(fit.converged.all())
         return {
@@ -55,7 +56,7 @@ def _how_found(fit: TunedFit | Posterior, scaling: Scaling) -> dict[str, Any]:
     unit = to_numpy(fit.path.outcome_scale)
     return {
         "penalties": _penalties(fit, unit, scaling),
-        "path": _path(fit, unit, scaling),
+        "path": _path(fit, unit, dataset),
         "history": {name: to_numpy(value) for name, value in fit.history.items()},
         "converged": fit.converged,
         "joint": fit.joint,
@@ -79,11 +80,12 @@ def _penalties(fit: TunedFit, unit: np.ndarray, scaling: Scaling) -> Penalties:
     )
 
 
-def _path(fit: TunedFit, unit: np.ndarray, scaling: Scaling) -> PenaltyPath:
+def _path(fit: TunedFit, unit: np.ndarray, dataset: Dataset) -> PenaltyPath:
+    scaling = dataset.scaling
     path, is_pair = fit.path, ~np.eye(len(unit), dtype=bool) | (len(unit) == 1)
     return PenaltyPath(
         to_numpy(path.lambda0) * unit,
-        scaling.coefficients(path.coefficients),
+        dataset.covariates.contrasts.of(scaling.coefficients(path.coefficients)),
         None if path.criterion is None else to_numpy(path.criterion),
         path.selected.cpu().numpy(),
         (to_numpy(path.xi0) / np.outer(unit, unit))[:, is_pair].mean(1),

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..distributions import SpikeSlabLaplace
 from .record import Record
@@ -17,11 +18,25 @@ def partial_correlation(precision: np.ndarray) -> np.ndarray:
 
 
 def effect_rows(record: Record, where: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
-    """A row for each entry of the ``(q, p)`` mask, with the entries of ``(q, p)`` columns."""
-    outcomes, covariates = np.nonzero(where)
+    """A row for each entry of the ``(q, p)`` mask, with the entries of ``(q, p)`` columns.
+
+    A category's first label has a row only if it has an effect, as it has no column in ``coef_``.
+    """
+    contrasts, where = record.covariates.contrasts, where.copy()
+    where[:, contrasts.references] &= record.support()[:, contrasts.references]
+    order, names = contrasts.order, np.array(record.covariates.encoded_names, dtype=object)
+    ordered = {name: values[:, order] for name, values in columns.items()}
+    return named_rows(record, names[order], where[:, order], ordered)
+
+
+def named_rows(
+    record: Record, covariates: ArrayLike, where: np.ndarray, columns: dict[str, np.ndarray]
+) -> pd.DataFrame:
+    """Likewise, for arrays whose second dimension runs through these ``covariates``."""
+    k, j = np.nonzero(where)
     names = {
-        "outcome": np.array(record.outcomes.names, dtype=object)[outcomes],
-        "covariate": np.array(record.covariates.encoded_names, dtype=object)[covariates],
+        "outcome": np.array(record.outcomes.names, dtype=object)[k],
+        "covariate": np.array(covariates, dtype=object)[j],
     }
     return pd.DataFrame(names | {name: values[where] for name, values in columns.items()})
 
@@ -68,14 +83,14 @@ def edges_table(record: Record, include_zeros: bool) -> pd.DataFrame:
 
 
 def sure_screening(record: Record, constant: float) -> np.ndarray:
-    """The mask ``(q, p)`` of the coefficients above the paper's threshold."""
+    """The coefficients ``(q, p)``, with 0 below the paper's threshold."""
     assert record.penalties is not None
     unit = record.penalties.outcome_scale / record.scaling.z_scale
     p = len(record.sites["B"])
     threshold = constant * np.sqrt(np.log(max(p, 1)) / record.num_rows) / max(p, 1)
-    return (
-        np.abs(record.sites["B"] / unit) > threshold * record.sites["Omega"].diagonal() * unit**2
-    ).T
+    kept = np.abs(record.sites["B"] / unit) > threshold * record.sites["Omega"].diagonal() * unit**2
+    coef = record.scaling.coefficients(record.site_tensors()["B"])
+    return record.covariates.contrasts.of(coef * kept.T)
 
 
 def arviz_data(
@@ -84,7 +99,7 @@ def arviz_data(
     """Draws with ``(chains, draws)`` in front, as ArviZ 0.x or 1.x holds them."""
     import arviz
 
-    outcomes, covariates = record.outcomes.names, record.covariates.encoded_names
+    outcomes, covariates = record.outcomes.names, record.covariates.contrast_names
     labels = {
         "coords": {"outcome": outcomes, "other_outcome": outcomes, "covariate": covariates},
         "dims": {

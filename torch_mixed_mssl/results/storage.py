@@ -1,18 +1,17 @@
 """The saved format: a NumPy ``.npz`` archive of arrays and one JSON document, without pickle.
 
 docs/api.md describes it. A change to a saved class needs a new version and a migration here.
-Version 2 only added fields and parameters, so a file of version 1 migrates by their defaults.
+Versions 2 and 3 added fields and parameters, which an older file takes at their defaults, and
+version 3 renamed one class.
 """
 
 import inspect
 import json
 import os
 import uuid
-import zipfile
-import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,12 +19,15 @@ import torch
 from sklearn import model_selection
 
 from ..links import Link
-from ..random_effects import SAVED_CLASSES, as_label
-from ..tables import CovariateSchema, OutcomeSchema, Scaling
+from ..random_effects import SAVED_CLASSES
+from ..tables import CovariateSchema, OutcomeSchema, Scaling, as_label
+from .archive import Archive, check_record
 from .posterior import KeptPosterior
 from .record import ModelOptions, Penalties, PenaltyPath, Record
 
 FORMAT, VERSION = "torch_mixed_mssl.MixedMSSL", 3
+_MAX_DEPTH = 32  # a real document has about 8
+_Model = TypeVar("_Model")
 _RECORDS = {
     kind.__name__: kind
     for kind in (
@@ -74,40 +76,34 @@ def save(path: str | os.PathLike[str], params: dict[str, Any], record: Record) -
         draft.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Record]:
-    """The estimator's parameters and its fit."""
+def load(path: str | os.PathLike[str], build: Callable[[dict[str, Any], Record], _Model]) -> _Model:
+    """What ``build`` makes of the estimator's parameters and its fit."""
     with open(path, "rb") as file:
         try:
-            if not zipfile.is_zipfile(file):
-                raise ValueError("it is not a complete archive")
-            file.seek(0)
-            arrays = dict(np.load(file, allow_pickle=False))
-            document = json.loads(arrays["document"].tobytes())
+            archive = Archive(file)
+            document = json.loads(archive.document())
             if document["format"] != FORMAT:
-                raise ValueError(f"its format is {document['format']!r}")
-            version = int(document["version"])
-        except (
-            ValueError,
-            KeyError,
-            TypeError,
-            AttributeError,
-            EOFError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+                raise ValueError(f"its format is {document['format']!r:.100}")
+            if type(version := document["version"]) is not int or version < 1:
+                raise ValueError(f"its version is {version!r:.100}")
+            if version <= VERSION:
+                params = {name: _decode(x, archive) for name, x in document["params"].items()}
+                return build(params, check_record(_decode(document["record"], archive), archive))
+        except (MemoryError, _UnknownLinkError):
+            raise
+        except Exception as error:  # a file from elsewhere can upset any line that reads it
+            reason = error if type(error) is ValueError else f"{type(error).__name__}: {error}"
             raise ValueError(
-                f"{path} is truncated, damaged or not a saved MixedMSSL: {error}"
+                f"{path} is truncated, damaged or not a saved MixedMSSL: {reason!s:.500}"
             ) from None
-    if version > VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, which is newer than this release reads "
-            f"(up to {VERSION}); upgrade torch_mixed_mssl"
-        )
-    try:
-        params = {name: _decode(value, arrays) for name, value in document["params"].items()}
-        return params, _decode(document["record"], arrays)
-    except (KeyError, TypeError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged: {error!r}") from None
+    raise ValueError(
+        f"{path} has format version {version}, which is newer than this release reads "
+        f"(up to {VERSION}); upgrade torch_mixed_mssl"
+    )
+
+
+class _UnknownLinkError(ValueError):
+    """The file is sound, but names a class of its user's that has not been defined."""
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -155,28 +151,36 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     raise TypeError(f"a {name} has no saved form")
 
 
-def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+def _decode(value: Any, archive: Archive, depth: int = 0) -> Any:
+    def inner(item: Any) -> Any:
+        return _decode(item, archive, depth + 1)
+
+    if depth > _MAX_DEPTH:
+        raise ValueError(f"its document is nested more than {_MAX_DEPTH} deep")
     if isinstance(value, list):
-        return [_decode(item, arrays) for item in value]
+        return [inner(item) for item in value]
     if not isinstance(value, dict):
         return value
     ((tag, content),) = value.items()
     match tag:
         case "array":
-            return arrays[content]
+            return archive.array(content)
         case "tensor":
-            return torch.from_numpy(_decode(content, arrays))
+            return torch.from_numpy(inner(content))
         case "frame":
-            return pd.DataFrame(*_decode(content, arrays))
+            values, index, columns = inner(content)
+            if not isinstance(values, np.ndarray) or values.shape != (len(index), len(columns)):
+                raise ValueError("a frame has other values than one for each pair of its labels")
+            return pd.DataFrame(values, index, columns)
         case "tuple":
-            return tuple(_decode(content, arrays))
+            return tuple(inner(content))
         case "dict":
-            return dict(_decode(content, arrays))
+            return dict(inner(content))
         case "random_state":
             random_state = np.random.RandomState()
-            random_state.set_state(_decode(content, arrays))
+            random_state.set_state(inner(content))
             return random_state
-    name, fields = content[0], {key: _decode(item, arrays) for key, item in content[1].items()}
+    name, fields = content[0], {key: inner(item) for key, item in content[1].items()}
     if tag == "link":
         link = object.__new__(_find_link(name))
         vars(link).update(fields)
@@ -199,7 +203,7 @@ def _find_link(name: str) -> type[Link]:
         kind for kind in kinds if "." in _link_name(kind) and name.endswith(f".{kind.__name__}")
     ]
     if not matches:
-        raise ValueError(
+        raise _UnknownLinkError(
             f"this model uses the link class {name}; define or import it before loading"
         )
     return matches[-1]

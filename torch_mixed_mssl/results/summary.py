@@ -12,7 +12,7 @@ from .terms import summary_sections
 
 def summary(record: Record, max_rows: int) -> str:
     """The outcomes, then the largest effects and the strongest edges."""
-    p, q = record.sites["B"].shape
+    p, q = len(record.covariates.contrasts.own), len(record.outcomes.names)
     if record.posterior is None:
         effects, edges = effects_table(record, False), edges_table(record, False)
         status = "Converged" if record.converged else "DID NOT CONVERGE"
@@ -24,16 +24,17 @@ def summary(record: Record, max_rows: int) -> str:
             report.edges_table(False),
             report.status(),
         )
+    unit = "SDs" if record.prior.df is None else "scales"
     outcomes = pd.DataFrame(
         {
             "outcome": record.outcomes.names,
             "type": [_describe(record, k) for k in range(q)],
             "observed": record.num_observed,
             "effects": record.support().sum(1),
-            "intercept": record.scaling.parameters(record.site_tensors())[1],
-            "residual_sd": np.sqrt(record.covariance().diagonal()),
+            "intercept": record.parameters(record.site_tensors())[1],
+            "residual_sd": np.sqrt(record.residual_variance()),
             "effects_in": [
-                link.effect_scale if link.identifies_scale else "latent residual SDs"
+                link.effect_scale if link.identifies_scale else f"latent residual {unit}"
                 for link in record.links
             ],
         }

@@ -43,7 +43,7 @@ def variance_table(record: Record, shares: bool) -> pd.DataFrame:
         {
             "covariates": record.covariate_variance,
             **parts,
-            "residual": record.covariance().diagonal(),
+            "residual": record.residual_variance(),
         },
         pd.Index(record.outcomes.names, name="outcome"),
     )

@@ -1,8 +1,8 @@
 """Turn the user's covariates into a numeric matrix."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,28 +10,64 @@ import torch
 from torch import Tensor
 
 from ..ops.sparse import dense_columns, entries, from_entries, is_sparse, nonfinite_columns
+from .labels import Label, warn_of_lookalikes
 from .table import Table, find_column, in_rows, listing, warn
-from .values import Label, find_labels, holds_labels, to_codes, to_numbers
+from .values import find_labels, holds_labels, to_codes, to_numbers
 
 _MISSING_MARKS = {"?", "-", ".", "na", "n/a", "#n/a", "nan", "null"}
+
+
+class Contrasts(NamedTuple):
+    """From the m columns of the covariate matrix to the p of ``coef_``.
+
+    Attributes:
+        order: ``(m,)``, the matrix's columns with each category's labels in their own order.
+        own: ``(p,)``, the column of each coefficient.
+        reference: ``(p,)``, that of the first label which it is compared with, or else -1.
+    """
+
+    order: np.ndarray
+    own: np.ndarray
+    reference: np.ndarray
+
+    @property
+    def references(self) -> np.ndarray:
+        """The columns of first labels."""
+        return np.unique(self.reference[self.reference >= 0])
+
+    def pairs(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``(..., m)`` at each coefficient's column, and at its reference or else 0."""
+        return values[..., self.own], values[..., self.reference] * (self.reference >= 0)
+
+    def of(self, coef: np.ndarray) -> np.ndarray:
+        """``(..., m) -> (..., p)``."""
+        return np.subtract(*self.pairs(coef)) + 0.0
+
+    def either(self, mask: np.ndarray) -> np.ndarray:
+        """Which contrasts have an effect, of a mask ``(..., m)``."""
+        return np.logical_or(*self.pairs(mask))
 
 
 @dataclass(frozen=True)
 class CovariateSchema:
     """What was learned about the user's columns in ``fit``.
 
-    A categorical column becomes one indicator for each label after its first.
+    A categorical column becomes one indicator for each label after its first, or, if it is in
+    ``full_coding``, for every label. Either way ``coef_`` holds contrasts with the first label.
 
     Attributes:
         names: One for each of the user's columns; ``x0, x1, ...`` unless ``named``.
         labels: For each column its labels, or None if it is numeric.
         fill: For each column the median, or the code of the commonest label; None refuses gaps.
+        full_coding: By position, the columns without a reference, and their labels' codes in the
+            order of the indicators.
     """
 
     names: list[str]
     named: bool
     labels: list[list[Label] | None]
     fill: np.ndarray | None
+    full_coding: dict[int, list[int]] | None = None
 
     @classmethod
     def learn(cls, table: Table, weights: np.ndarray, impute: bool) -> "CovariateSchema":
@@ -54,22 +90,55 @@ class CovariateSchema:
         fill = [_typical(*args, weights) for args in zip(values, labels, names, strict=True)]
         return cls(names, schema.named, labels, np.array(fill))
 
+    def without_references(
+        self, table: Table, weights: np.ndarray, exempt: Sequence[int]
+    ) -> "CovariateSchema":
+        """With an indicator for every label, where there are three or more and they are penalised.
+
+        A sparse prior could else not single out the first label, whose effect would be all the
+        others' coefficients at once. The indicators go in the order in which the rows show the
+        labels, so that their names cannot matter. ``exempt`` are columns of the matrix.
+        """
+        coding, skipped = {}, set(self.sources[list(exempt)])
+        for j, labels in enumerate(self.labels):
+            if labels is not None and j not in skipped:
+                codes = to_codes(
+                    table.take_columns([j]).columns()[0], labels, _where(self.names[j])
+                )
+                seen = pd.unique(codes[(weights > 0) & ~np.isnan(codes)]).astype(int).tolist()
+                if len(seen) > 2:
+                    coding[j] = list(dict.fromkeys([*seen, *range(len(labels))]))
+        return replace(self, full_coding=coding or None)
+
     @property
     def encoded_names(self) -> list[str]:
         """The name of each column of the matrix, such as ``age`` or ``soil[peat]``."""
         return [
-            encoded
-            for name, labels in zip(self.names, self.labels, strict=True)
-            for encoded in (
-                [name] if labels is None else [f"{name}[{x}]" for x in labels[1:] or labels]
-            )
+            name if labels is None else f"{name}[{labels[min(code, len(labels) - 1)]}]"
+            for j, (name, labels) in enumerate(zip(self.names, self.labels, strict=True))
+            for code in self._codes(j)
         ]
 
     @property
     def sources(self) -> np.ndarray:
         """For each column of the matrix, the index of the user's column that it comes from."""
-        widths = [1 if labels is None else max(len(labels) - 1, 1) for labels in self.labels]
+        widths = [len(self._codes(j)) for j in range(len(self.labels))]
         return np.repeat(np.arange(len(widths)), widths)
+
+    @property
+    def contrasts(self) -> "Contrasts":
+        sources = self.sources
+        codes = np.array([code for j in range(len(self.labels)) for code in self._codes(j)], int)
+        order, reference = np.lexsort((codes, sources)), np.full(len(self.labels), -1)
+        reference[sources[codes == 0]] = np.flatnonzero(codes == 0)
+        own = order[codes[order] > 0]
+        return Contrasts(order, own, reference[sources[own]])
+
+    @property
+    def contrast_names(self) -> list[str]:
+        """Those of the columns of ``coef_``."""
+        names = self.encoded_names
+        return [names[j] for j in self.contrasts.own]
 
     def positions(self, keys: Any, argument: str) -> list[int]:
         """The matrix's columns that come from the user's: by name, by index or by a mask."""
@@ -124,10 +193,14 @@ class CovariateSchema:
         if all(labels is None for labels in self.labels):
             return values
         blocks = [
-            column if labels is None else column == column.new_tensor(range(1, max(len(labels), 2)))
-            for column, labels in zip(values.split(1, 1), self.labels, strict=True)
+            column if self.labels[j] is None else column == column.new_tensor(self._codes(j))
+            for j, column in enumerate(values.split(1, 1))
         ]
         return torch.cat([block.to(values.dtype) for block in blocks], 1)
+
+    def _codes(self, j: int) -> Sequence[int]:
+        """The labels that have indicators. A numeric column counts as having one, after a first."""
+        return (self.full_coding or {}).get(j) or range(1, max(len(self.labels[j] or ()), 2))
 
     def _numbers(self, table: Table) -> Tensor:
         """One column for each of the user's, with codes for labels."""
@@ -182,6 +255,7 @@ def _labels(column: pd.Series, where: str, weights: np.ndarray) -> list[Label] |
         warn(
             f"{where} has the labels {listing(marks)}; if they mean a missing value, make them NaN"
         )
+    warn_of_lookalikes([labels[code] for code in seen], where)
     first = int(codes[(weights > 0) & ~np.isnan(codes)].min(initial=len(labels)))  # the reference
     return labels[first:] + labels[:first]
 

@@ -15,9 +15,9 @@ from ..links import Link, columns
 from .covariates import CovariateSchema
 from .matrix import clear_columns, indicator_columns, repeated_columns
 from .outcomes import OutcomeSchema, OutcomeTypes, diagnose
+from .outliers import warn_of_outliers
 from .rows import Rows, WeightKind
 from .scaling import Scaling
-from .strays import warn_of_strays
 from .table import listing, warn
 
 
@@ -87,11 +87,13 @@ class Dataset:
         device: torch.device,
         keep_copies: bool,
         robust: bool,
+        full_coding: bool,
     ) -> "Dataset":
         """Interpret, encode and standardise the rows. Without a ``dtype``, ``X`` keeps its own.
 
         With ``keep_copies``, duplicated covariates stay in, to share a probability. A ``robust``
-        model needs no advice on stray outcomes.
+        model needs no advice on outliers among the outcomes. ``full_coding`` gives a category
+        no reference label.
         """
         rows, kept = every.informative(weight_kind)
         assert rows.y is not None
@@ -110,12 +112,15 @@ class Dataset:
         row_links = rows.links(outcomes, links)
 
         covariates = CovariateSchema.learn(every.X, every.weights * kept, impute)
+        if full_coding:
+            exempt = covariates.positions(unpenalized, "unpenalized")
+            covariates = covariates.without_references(rows.X, rows.weights, exempt)
         exempt, X = covariates.positions(unpenalized, "unpenalized"), covariates.encode(rows.X)
         indicators = indicator_columns(X)
         scaling = Scaling.learn(X, Y, row_links, offset, torch.from_numpy(rows.weights.copy()))
-        warn_of_strays(X, covariates.encoded_names, rows.labels, "X")
+        warn_of_outliers(X, covariates.encoded_names, rows.labels, "X")
         advice = "" if robust else ", and if it is real, df=4 allows for heavy tails"
-        warn_of_strays(
+        warn_of_outliers(
             outcomes.encode(rows.y, codes=False), outcomes.names, rows.labels, "y", advice
         )
         X = scaling.covariates(X, dtype, device)

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from ..links import Binary, Censored, Continuous, Link, Ordinal
 from ..links import columns as link_columns
+from .labels import Label
 from .table import Table, find_column, in_rows, listing, warn
-from .values import Label, find_labels, holds_labels, to_codes, to_numbers
+from .values import find_labels, holds_labels, to_codes, to_numbers
 
 OutcomeTypes = str | Link | Sequence[str | Link | None] | Mapping[Any, str | Link] | None
 _FEW = 5

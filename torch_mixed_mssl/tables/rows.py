@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..links import Censored, Continuous, Link
+from .labels import label_key
 from .outcomes import OutcomeSchema, observed_rows
 from .table import Table, check_aligned, in_rows, warn
 from .values import to_numbers
@@ -66,9 +67,7 @@ class Rows:
             if not weights.any():
                 raise ValueError("sample_weight is zero in every row")
         bounds = _read_limits(limits, covariates)
-        codes = (
-            None if groups is None else pd.factorize(tables["groups"].columns()[0], sort=True)[0]
-        )
+        codes = None if groups is None else _group_codes(tables["groups"].columns()[0])
         return cls(covariates, tables.get("y"), weights, tables.get("offset"), bounds, codes)
 
     def __len__(self) -> int:
@@ -170,6 +169,13 @@ def _one_column(table: Table, what: str) -> np.ndarray:
     if not table.flat:
         raise ValueError(f"{what} must have one value a row, shape (n,); got {table.shape}")
     return to_numbers(table.columns()[0], what)
+
+
+def _group_codes(column: pd.Series) -> np.ndarray:
+    """Spellings of one label get one code, and gaps -1."""
+    codes, distinct = pd.factorize(column, sort=True)
+    keys = pd.Series([label_key(value, keep_case=True) for value in distinct], dtype=object)
+    return np.append(pd.factorize(keys)[0], -1)[codes]
 
 
 def _no_covariates(others: list[Table]) -> Table:

@@ -49,6 +49,7 @@ class Table:
             if repeated := sorted(set(pd.Index(names)[pd.Index(names).duplicated()])):
                 raise ValueError(f"{what} has more than one column named {listing(repeated)}")
             _warn_if_unsplit(names, what)
+            _check_sparse_fill(data, names, what)
             return cls(data, names, index, flat=False)
         device = data.device if isinstance(data, Tensor) else None
         data = _as_matrix(data, what)
@@ -168,6 +169,29 @@ def _warn_if_unsplit(names: Sequence[str], what: str) -> None:
                 f"{what} has one column, named {names[0]!r}. If that is a file's whole header, "
                 f"read it again with sep={separator!r} and perhaps decimal=','."
             )
+
+
+def _check_sparse_fill(frame: pd.DataFrame, names: Sequence[str], what: str) -> None:
+    """pandas 3.0 gives a sparse matrix's zeros back as NaN, and then none of them is stored."""
+    if not any(isinstance(kind, pd.SparseDtype) for kind in set(frame.dtypes)):
+        return
+    arrays = {name: column.array for name, (_, column) in zip(names, frame.items(), strict=True)}
+    gappy = {
+        name: array
+        for name, array in arrays.items()
+        if isinstance(array.dtype, pd.SparseDtype) and pd.isna(array.fill_value)
+    }
+    suspects = [name for name, array in gappy.items() if array.npoints < len(array)]
+    if not suspects or any((array.sp_values == 0).any() for array in gappy.values()):
+        return
+    message = (
+        f"the sparse columns {listing(suspects, 5)} of {what} are NaN wherever nothing is stored, "
+        "as DataFrame.sparse.from_spmatrix leaves them in pandas 3.0. If those entries are zeros, "
+        f"pass {what}.fillna(0) or the SciPy matrix; if they are missing, make the columns dense."
+    )
+    if what == "X":
+        raise ValueError(message)
+    warn(message)
 
 
 def _as_matrix(data: Any, what: str) -> Any:

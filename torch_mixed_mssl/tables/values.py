@@ -1,19 +1,15 @@
-"""Read one column as numbers or as labels.
+"""Read one column as numbers or as labels. Blank text is a missing value."""
 
-Labels that differ only in case or in spaces are one label, and blank text is a missing value.
-"""
-
+import datetime
 import numbers
 import re
-import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from .labels import Label, as_label, label_key, match_labels
 from .table import in_rows
-
-Label = str | bool | int | float
 
 # Decimal commas, thousands separators, currencies, percentages and limits such as "<0.5".
 _ALMOST_A_NUMBER = re.compile(r"[<>]?=?\s*[-+\u2212]?[$€£]?\s*\d[\d.,'\s]*[%$€£]?")
@@ -65,13 +61,13 @@ def find_labels(column: pd.Series, where: str) -> list[Label]:
         counts = _present(column, where).value_counts()
         # The commonest spelling of a label stands for it.
         spellings = sorted(
-            counts.index, key=lambda value: (_key(value), -counts.at[value], str(value))
+            counts.index, key=lambda value: (label_key(value), -counts.at[value], str(value))
         )
     labels: dict[object, Label] = {}
     for value in spellings:
         value = value.item() if isinstance(value, np.generic) else value
         plain = value if isinstance(value, bool | int | float) else str(value).strip()
-        labels.setdefault(_key(value), plain)
+        labels.setdefault(label_key(value), plain)
     if not isinstance(column.dtype, pd.CategoricalDtype) and all(
         isinstance(k, bool) for k in labels.values()
     ):
@@ -82,33 +78,23 @@ def find_labels(column: pd.Series, where: str) -> list[Label]:
 def to_codes(column: pd.Series, labels: Sequence[Label], where: str) -> np.ndarray:
     """Each entry's position among ``labels`` as float64, with NaN where it is missing."""
     codes, distinct = pd.factorize(column)
-    positions: dict[object, float] = {(1, ""): np.nan}
-    positions |= {_key(label): position for position, label in enumerate(labels)}
-    for code, value in enumerate(distinct):
-        if _key(value) not in positions:
-            value = value.item() if isinstance(value, np.generic) else value
-            raise ValueError(
-                f"{where} holds {value!r}, which is not among its labels {list(labels)[:20]}, "
-                f"{in_rows(column.index, codes == code)}. To allow a label that the training rows "
-                "lack, declare it in a pandas Categorical."
-            )
-    return np.array([*(positions[_key(value)] for value in distinct), np.nan])[codes]
-
-
-def _key(value: object) -> tuple[int, float | str]:
-    """What identifies and orders a label."""
-    if isinstance(value, numbers.Real | np.bool_):
-        return 0, float(value)
-    text = " ".join(unicodedata.normalize("NFKC", str(value)).split()).casefold()
-    return (0, float(text == "true")) if text in ("true", "false") else (1, text)
+    places = match_labels(list(distinct), labels).astype(float)
+    places[[isinstance(value, str) and not value.strip() for value in distinct]] = np.nan
+    for code in np.flatnonzero(places < 0):
+        raise ValueError(
+            f"{where} holds {as_label(distinct[code])!r}, which is not among its labels "
+            f"{list(labels)[:20]}, {in_rows(column.index, codes == code)}. To allow a label that "
+            "the training rows lack, declare it in a pandas Categorical."
+        )
+    return np.append(places, np.nan)[codes]
 
 
 def _present(column: pd.Series, where: str) -> pd.Series:
     """The entries that are not missing or blank."""
-    if column.dtype.kind in "mM":
-        raise ValueError(f"{where} holds dates or durations; turn them into numbers first")
     present = column.dropna().astype(object)
     for kind in set(map(type, present)):
+        if issubclass(kind, datetime.date | datetime.timedelta | pd.Period):
+            raise ValueError(f"{where} holds dates or durations; turn them into numbers first")
         if not issubclass(kind, str | numbers.Number | np.bool_ | pd.Interval):
             raise TypeError(
                 f"in {where}, each argument must be a string or a number, not {kind.__name__}"

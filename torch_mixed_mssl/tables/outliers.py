@@ -16,10 +16,10 @@ _CODE = re.compile(r"-9|-?99+(\.9+)?")
 _TAIL = 30  # values, from whose spacing the weight of a column's tail is estimated
 
 
-def warn_of_strays(
+def warn_of_outliers(
     matrix: Tensor, names: Sequence[str], rows: pd.Index, what: str, advice: str = ""
 ) -> None:
-    """Warn of the stray values in ``matrix`` ``(n, p)``, where NaN is missing."""
+    """Warn of the outliers in ``matrix`` ``(n, p)``, where NaN is missing."""
     suspects, findings = _suspects(matrix), []
     false_alarm = min(1e-3, 0.01 / max(len(names), 1))  # for a column with a tail like Pareto's
     for start in range(0, len(suspects), 256):
@@ -27,7 +27,7 @@ def warn_of_strays(
         for j, column in zip(block, to_numpy(sparse.dense_columns(matrix, block)).T, strict=True):
             findings += [
                 f"column {names[j]!r} of {what} holds {value:.10g} {in_rows(rows, column == value)}"
-                for value in _strays(column[~np.isnan(column)], false_alarm)
+                for value in _outliers(column[~np.isnan(column)], false_alarm)
             ]
     if findings:
         more = f"; and {len(findings) - 10} more" * (len(findings) > 10)
@@ -48,7 +48,7 @@ def _suspects(matrix: Tensor) -> list[int]:
     return np.flatnonzero((is_far | np.isin(ends, codes)).any(0)).tolist()
 
 
-def _strays(values: np.ndarray, false_alarm: float) -> list[float]:
+def _outliers(values: np.ndarray, false_alarm: float) -> list[float]:
     """Up to three of the farthest values, if a gap that the rest cannot explain sets them apart."""
     distinct = np.unique(values)
     if len(distinct) < 3:
@@ -56,7 +56,7 @@ def _strays(values: np.ndarray, false_alarm: float) -> list[float]:
     is_code = np.isin(distinct, [value for value in distinct[[0, -1]] if _is_code(value)])
     middle = np.median(values[~np.isin(values, distinct[is_code])])
     farthest = distinct[np.argsort(-abs(distinct - middle))]
-    strays = [distinct[0]] if is_code[0] and distinct[0] < 0 <= distinct[1] else []
+    outliers = [distinct[0]] if is_code[0] and distinct[0] < 0 <= distinct[1] else []
     for count in range(1, min(len(distinct) - 1, 4)):
         is_apart = np.isin(values, farthest[:count])
         apart, rest = abs(values[is_apart] - middle), np.sort(abs(values[~is_apart] - middle))[::-1]
@@ -65,8 +65,8 @@ def _strays(values: np.ndarray, false_alarm: float) -> list[float]:
         else:
             dominates = apart @ apart > rest @ rest and len(apart) < len(rest) / 10
             found = dominates and _chance_of_gap(apart.min(), rest) < false_alarm
-        strays += list(farthest[:count]) * int(found)
-    return list(dict.fromkeys(strays))
+        outliers += list(farthest[:count]) * int(found)
+    return list(dict.fromkeys(outliers))
 
 
 def _chance_of_gap(distance: float, others: np.ndarray) -> float:
