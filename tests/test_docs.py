@@ -8,6 +8,7 @@ import matplotlib as mpl
 import nbformat
 import pytest
 from nbclient import NotebookClient
+from sklearn.inspection import partial_dependence
 
 import torch_mixed_mssl
 from tests.helpers import ROOT
@@ -52,6 +53,20 @@ def test_every_public_name_is_in_the_reference():
     assert [
         name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", text)
     ] == []
+
+
+def test_the_response_curves_on_their_page_are_the_true_ones():
+    mpl.use("agg")
+    exec("\n".join(python_blocks(ROOT / "docs/curves.md")), page := {"__name__": "page"})
+    for model in (page["curved"], page["interacting"]):
+        found = partial_dependence(model, page["X"], ["heat"], grid_resolution=9)
+        error = found["average"][0] + ((found["grid_values"][0] - 15) / 8) ** 2
+        assert error.std() < 0.15  # the curve itself has 1.1
+    effects = page["interacting"][-1].effects_table()
+    assert effects.covariate.tolist() == ["poly(heat, 2)[2]", "rain:soil[peat]"] * 2
+    rows = page["X"][:9]
+    whole, alone = (page["interacting"].predict(x)[:9] for x in (page["X"], rows))
+    assert alone == pytest.approx(whole)
 
 
 def test_the_first_command_prints_a_useful_fit(capsys):
