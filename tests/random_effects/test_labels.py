@@ -115,6 +115,17 @@ def test_dates_in_any_form_are_times_and_are_shown_as_dates(name, tmp_path):
     np.testing.assert_allclose(model.predict(X.assign(g=DAYS)), expected, atol=1e-6)
 
 
+def test_ambiguous_dates_are_not_guessed_at():
+    with pytest.raises(ValueError, match=r"'02/01/2020'.* read it with pandas.to_datetime"):
+        fit(Spatial("g"), DAYS.dt.strftime("%d/%m/%Y"))
+
+
+def test_typeset_numbers_are_read():
+    model = fit(Groups("g"), CODE)
+    rows = pd.DataFrame({"x": ["\u22121.5", "\uff12\uff0e\uff15"], "g": 1})
+    np.testing.assert_array_equal(model.predict(rows), model.predict(rows.assign(x=[-1.5, 2.5])))
+
+
 def test_times_keep_their_zone():
     times = (DAYS + pd.Timedelta(minutes=7)).dt.tz_localize("Asia/Tokyo")
     index = fit(Spatial("g", range=2), times).random_effects_["g"].index

@@ -138,17 +138,22 @@ def position_among(gaps: Tensor, value: Tensor) -> Tensor:
     """Where each value ``(...)`` lies among knots from 0, with ``(..., num_gaps)`` gaps."""
     if gaps.shape[-1] == 0:
         return value
-    return _ramps((value[..., None] - running_sum(gaps) + gaps) / gaps).sum(-1)
+    return broken_line(value, running_sum(gaps) - gaps, gaps.reciprocal())
+
+
+def broken_line(value: Tensor, starts: Tensor, slopes: Tensor) -> Tensor:
+    """The line through 0 whose ``slopes`` ``(..., m)`` begin at ``starts``, the first of them 0."""
+    total = value * slopes[..., 0]
+    for start, bend in zip(starts.unbind(-1)[1:], slopes.diff().unbind(-1), strict=True):
+        total = total.addcmul((value - start).relu_(), bend)
+    return total
 
 
 def knot_basis(position: Tensor, num_gaps: int) -> Tensor:
     """How much of each gap lies below each position: ``(...) -> (..., num_gaps)``."""
     starts = torch.arange(num_gaps, dtype=position.dtype, device=position.device)
-    return _ramps(position.nan_to_num(0.0, 0.0, 0.0)[..., None] - starts)
-
-
-def _ramps(progress: Tensor) -> Tensor:
-    """Clamp progress through consecutive segments to [0, 1], leaving the two outer ends open."""
-    low, high = progress.new_zeros(progress.shape[-1]), progress.new_ones(progress.shape[-1])
+    progress = position.nan_to_num(0.0, 0.0, 0.0)[..., None] - starts
+    # Positions beyond the two outer knots extrapolate.
+    low, high = torch.zeros_like(starts), torch.ones_like(starts)
     low[:1], high[-1:] = -torch.inf, torch.inf
     return progress.clamp(low, high)

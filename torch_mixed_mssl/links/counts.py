@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..ops.gaussian.normal import cdf, gauss_legendre, log_density
-from .base import KnotLink, Link, knot_basis, position_among
+from .base import KnotLink, Link, broken_line, knot_basis, position_among
 
 _Map = Callable[[Tensor], Tensor]
 _TRANSFORMATIONS: dict[str, tuple[_Map, _Map]] = {
@@ -209,7 +209,8 @@ class LearnedCount(_Rounding, KnotLink):
 
     def _rate_at(self, position: Tensor) -> Tensor:
         anchors, last = self.anchors.to(position), len(self.anchors) - 1
-        inside = (anchors[0] + knot_basis(position.clamp(max=last), last) @ anchors.diff()).exp()
+        starts = torch.arange(last, device=position.device)
+        inside = (anchors[0] + broken_line(position.clamp(max=last), starts, anchors.diff())).exp()
         return inside * (1 + (position - last).clamp(min=0) * self._tail_step(position)).square()
 
     def _tail_step(self, like: Tensor) -> Tensor:

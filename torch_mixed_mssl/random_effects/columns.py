@@ -35,7 +35,8 @@ def read_numbers(table: Table, name: str, fill: float | None = None) -> np.ndarr
         column = column - pd.Timestamp(0, tz=column.dt.tz)
     if column.dtype.kind == "m":
         column = column / pd.Timedelta(days=1)
-    values = to_numbers(column, f"column {name!r} of X")
+    # 01/02/2024 has two readings, so only ISO text is taken for dates.
+    values = to_numbers(column, f"column {name!r} of X", "dates, read it with pandas.to_datetime")
     values = values if fill is None else np.where(np.isnan(values), fill, values)
     if (bad := ~np.isfinite(values)).any():
         value = values[bad][0]

@@ -29,14 +29,17 @@ def score_table(predictor: Predictor, rows: Rows) -> pd.DataFrame:
     assert rows.y is not None
     schema, unseen = record.outcomes, rows.without_outcomes()
     codes, values = (schema.encode(rows.y, codes=flag).numpy() for flag in (True, False))
-    means, chances = predictor.means(unseen), predictor.probabilities(unseen)
+    chances = predictor.probabilities(unseen)
     table = []
     for k, (link, labels) in enumerate(zip(record.links, schema.labels, strict=True)):
         seen = np.isfinite(codes[:, k]) & (rows.weights > 0)
         y, weights = values[seen, k], rows.weights[seen]
         scores = {"type": type_name(link), "observed": seen.sum()}
+        levels = schema.level_values(k)
+        levels = levels if levels is not None else [1] if labels is None else range(len(labels))
+        means = chances[k][seen] @ np.array(levels)
         if seen.any():
-            error = np.average((y - means[seen, k]) ** 2, weights=weights)
+            error = np.average((y - means) ** 2, weights=weights)
             spread = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
             scores["log_likelihood"] = np.average(log_likelihood[seen, k], weights=weights)
             if labels is not None:
@@ -45,9 +48,7 @@ def score_table(predictor: Predictor, rows: Rows) -> pd.DataFrame:
             if labels is None or len(labels) > 2:
                 scores |= {"rmse": error**0.5, "r2": 1 - error / spread if np.ptp(y) else np.nan}
             else:
-                auc = (
-                    roc_auc_score(y, means[seen, k], sample_weight=weights) if np.ptp(y) else np.nan
-                )
+                auc = roc_auc_score(y, means, sample_weight=weights) if np.ptp(y) else np.nan
                 scores |= {"brier": error, "auc": auc}
         table.append(scores)
     frame = pd.DataFrame(table, index=pd.Index(schema.names, name="outcome"))

@@ -11,14 +11,15 @@ from torch import Tensor
 from ..infer import LatentMixture, OutcomeMixture, Predictive
 from ..links import KnotLink, Link, columns
 from ..ops import linalg, sparse
+from ..ops.shapes import BLOCK_ELEMENTS
 from ..random_effects import EffectPredictor
 from ..tables import Rows
 from .record import Record
 
-_CHUNK_ELEMENTS = 2**23
+_CHUNK_ELEMENTS = 2 * BLOCK_ELEMENTS
 # Of a posterior. They are centred on the mean of the whole run, so they carry only its spread, and
-# their Monte Carlo error is 5% of that part of a predictive standard deviation.
-_NUM_DRAWS = 200
+# their Monte Carlo error is 7% of that part of a predictive standard deviation.
+_NUM_DRAWS = 100
 
 
 class Chunk(NamedTuple):
@@ -185,9 +186,9 @@ def _draws(record: Record) -> dict[str, Tensor]:
         return means
     kept = record.posterior.draws
     total = kept["B"].shape[0] * kept["B"].shape[1]
-    # A posterior from before joint draws predicts as it did: by the spread of 100 draws of B.
-    names, most = (kept, _NUM_DRAWS) if record.joint_draws else (("B", "intercept"), 100)
-    chosen = np.linspace(0, total - 1, min(total, most)).astype(int)
+    # A posterior from before joint draws predicts as it did: by the spread of B alone.
+    names = kept if record.joint_draws else ("B", "intercept")
+    chosen = np.linspace(0, total - 1, min(total, _NUM_DRAWS)).astype(int)
     sites = {"Omega": means["Omega"].expand(len(chosen), -1, -1)}
     for name in names:
         sites[name] = x = torch.from_numpy(kept[name]).flatten(0, 1)[chosen].double()

@@ -16,6 +16,8 @@ _ALMOST_A_NUMBER = re.compile(r"[<>]?=?\s*[-+\u2212]?[$€£]?\s*\d[\d.,'\s]*[%$
 # A few of these may be labels, such as two doses. Many are measurements or dates.
 _UNIT_OR_DATE = re.compile(r"[-+]?\d[\d.,]*\s*[^\d\s]{1,8}|\d{1,4}([-/.])\d\d?\1\d{1,4}([ T].*)?")
 _FEW_LABELS = 8
+# The minus sign, and the full-width forms of East Asian text.
+_TYPESET = str.maketrans({"\u2212": "-"} | {chr(ord(x) + 0xFEE0): x for x in "+-.0123456789"})
 
 
 def holds_labels(column: pd.Series, where: str) -> bool:
@@ -35,8 +37,10 @@ def holds_labels(column: pd.Series, where: str) -> bool:
     return 2 * numeric < present.nunique() and is_number.mean() < 0.5
 
 
-def to_numbers(column: pd.Series, where: str) -> np.ndarray:
-    """The column as float64, with NaN where it is missing."""
+def to_numbers(
+    column: pd.Series, where: str, otherwise: str = "labels, give it the category dtype"
+) -> np.ndarray:
+    """The column as float64, with NaN where it is missing. ``otherwise`` ends the error."""
     if pd.api.types.is_complex_dtype(column):
         raise ValueError(f"Complex data not supported, in {where}")
     if pd.api.types.is_numeric_dtype(column):
@@ -48,7 +52,7 @@ def to_numbers(column: pd.Series, where: str) -> np.ndarray:
         raise ValueError(
             f"{where} holds {present[parsed.isna()].iloc[0]!r}, which is not a number, {place}. "
             "Correct it, or mark it as missing (na_values and decimal in pandas.read_csv). If the "
-            "column holds labels, give it the category dtype."
+            f"column holds {otherwise}."
         )
     return parsed.reindex(range(len(column))).to_numpy(dtype=float)
 
@@ -104,5 +108,5 @@ def _present(column: pd.Series, where: str) -> pd.Series:
 
 
 def _parse(present: pd.Series) -> pd.Series:
-    stripped = present.map(lambda value: value.strip() if isinstance(value, str) else value)
+    stripped = present.map(lambda x: x.translate(_TYPESET).strip() if isinstance(x, str) else x)
     return pd.to_numeric(stripped, errors="coerce").astype(float)

@@ -1,5 +1,6 @@
 """The joint distribution of each new row's latent values."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,7 @@ from ...ops.numerics import running_sum
 from ...ops.shapes import BLOCK_ELEMENTS
 from .effects import KnownEffects, NewEffects
 
-# Of the quasi-Monte Carlo rule for one draw. Each of many draws takes an eighth as many.
+# Of the quasi-Monte Carlo rule. Draws share them out, so that their errors cancel as in one rule.
 _NUM_POINTS = 1024
 
 
@@ -37,10 +38,6 @@ class LatentMixture:
 
     def __len__(self) -> int:
         return len(self.loc)
-
-    @property
-    def num_points(self) -> int:
-        return _NUM_POINTS if len(self) == 1 else _NUM_POINTS // 8
 
     def variances(self) -> Tensor:
         """``(S, n, q)``, with what is unknown of the effects. Under a t, the squared scales."""
@@ -82,20 +79,20 @@ class LatentMixture:
     def log_likelihoods(self, Y: Tensor) -> Tensor:
         """``(S, n)``: under each draw, of the entries of ``Y`` ``(n, q)`` that are not NaN."""
         parts = []
-        for _, block in self._blocks():
+        for _, block, points, skip in self._blocks():
             lower, upper = columns.intervals(block.links, Y)
             latent = box.log_likelihood(
-                lower, upper, block.loc, block.covariances(), self.num_points, self.df, fast=True
+                lower, upper, block.loc, block.covariances(), points, self.df, fast=True, skip=skip
             )
             parts.append(latent + columns.log_jacobians(block.links, Y, lower == upper).sum(-1))
         return torch.cat(parts)
 
     def conditionals(self, given: Tensor) -> Iterator[box.MissingPart]:
         """Under each draw, the latent values where ``given`` is NaN; rows count through S * n."""
-        for start, block in self._blocks():
+        for start, block, points, skip in self._blocks():
             bounds = columns.intervals(block.links, given)
             moments = block.loc, block.covariances()
-            for part in box.condition(*bounds, *moments, self.num_points, self.df):
+            for part in box.condition(*bounds, *moments, points, self.df, skip):
                 yield part._replace(rows=part.rows + start * len(given))
 
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
@@ -139,11 +136,20 @@ class LatentMixture:
     def _effects(self) -> list[KnownEffects | NewEffects]:
         return [*self.known, *self.new]
 
-    def _blocks(self) -> Iterator[tuple[int, "LatentMixture"]]:
-        size = max(1, BLOCK_ELEMENTS // (self.loc[0].numel() * self.loc.shape[2]))
-        return (
-            (start, self.take(slice(start, start + size))) for start in range(0, len(self), size)
-        )
+    def _blocks(self) -> Iterator[tuple[int, "LatentMixture", int, int]]:
+        """Runs of draws: the first's index, the draws, their number of points, and those before."""
+        total, most = len(self), max(1, BLOCK_ELEMENTS // (self.loc[0].numel() * len(self.links)))
+        shares = min(2 ** (total.bit_length() - 1), math.isqrt(_NUM_POINTS))
+        points = _NUM_POINTS // shares
+        for share in range(shares):
+            stop = (share + 1) * total // shares
+            for start in range(share * total // shares, stop, most):
+                yield (
+                    start,
+                    self.take(slice(start, min(start + most, stop))),
+                    points,
+                    share * points,
+                )
 
     def _links_with(self, change: Callable[[Tensor], Tensor]) -> list[Link]:
         return [

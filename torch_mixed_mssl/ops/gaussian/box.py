@@ -57,6 +57,7 @@ def log_likelihood(
     num_points: int = 256,
     df: float | None = None,
     fast: bool = False,
+    skip: int = 0,
 ) -> Tensor:
     """Log density of the points plus log probability of the intervals; differentiable.
 
@@ -68,6 +69,7 @@ def log_likelihood(
         num_points: Size of the quasi-Monte Carlo rule.
         fast: Allow a further error of about 1e-5, or a few 1e-3 in a row that is 4 standard
             deviations out. Finite differences would see it.
+        skip: How many of the rule's points to pass over, so that calls can share a longer rule.
 
     Returns:
         The broadcast batch shape, in the dtype of ``loc``.
@@ -88,9 +90,9 @@ def log_likelihood(
         elif df is None and size == 2:
             log_box = _log_rectangle(chunk.lower, chunk.upper, factor)
         else:
-            root = _root_weights(chunk, num_points)
+            root = _root_weights(chunk, num_points, skip)
             log_box = sample_box(
-                chunk.lower, chunk.upper, factor, root, fast
+                chunk.lower, chunk.upper, factor, root, fast, skip
             ).log_weights.logsumexp(-1)
         result = result.index_put((chunk.rows,), chunk.log_density + log_box)
     return result.reshape(shape).to(loc.dtype)
@@ -127,6 +129,7 @@ def condition(
     covariance: Tensor,
     num_points: int = 256,
     df: float | None = None,
+    skip: int = 0,
 ) -> Iterator[MissingPart]:
     """Yield the distribution of each row's missing coordinates given its others.
 
@@ -139,12 +142,12 @@ def condition(
         size = chunk.lower.shape[-1]
         if chunk.missing_columns.shape[-1] == 0:
             continue
-        root = _root_weights(chunk, num_points if size or df else 1)
+        root = _root_weights(chunk, num_points if size or df else 1, skip)
         mean = chunk.missing_loc[..., None].expand(-1, -1, len(root))
         weights = mean.new_full((len(mean), len(root)), 1 / len(root))
         if size:
             factor = chunk.factor[:, :size, :size]
-            points = sample_box(chunk.lower, chunk.upper, factor, root, fast=True)
+            points = sample_box(chunk.lower, chunk.upper, factor, root, fast=True, skip=skip)
             pull = chunk.factor[:, size:, :size] * chunk.spread[..., None]
             scatter = (pull * points.sign[:, None]).to(points.noise) @ points.noise
             mean = (mean[..., :1] + pull @ points.tilt[..., None]).addcdiv(scatter, root)
@@ -153,12 +156,12 @@ def condition(
         yield MissingPart(chunk.rows, chunk.missing_columns, weights, mean, rest, 1 / root)
 
 
-def _root_weights(chunk: _Chunk, num_points: int) -> Tensor:
+def _root_weights(chunk: _Chunk, num_points: int, skip: int) -> Tensor:
     """``(points,)``: under a t, each point has a weight of its own, whose root scales the box."""
     if chunk.df is None:
         return chunk.lower.new_ones(num_points)
     size = chunk.lower.shape[-1]
-    levels = sobol(size + 1, num_points)[-1].to(chunk.lower.device)
+    levels = sobol(size + 1, num_points, skip)[-1].to(chunk.lower.device)
     return student.weight_quantiles(levels, chunk.df).sqrt()
 
 

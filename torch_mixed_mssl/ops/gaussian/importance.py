@@ -25,7 +25,7 @@ class BoxSample(NamedTuple):
 
 
 def sample_box(
-    lower: Tensor, upper: Tensor, factor: Tensor, root: Tensor, fast: bool = False
+    lower: Tensor, upper: Tensor, factor: Tensor, root: Tensor, fast: bool = False, skip: int = 0
 ) -> BoxSample:
     """Sample from tilted proposals; differentiable.
 
@@ -35,6 +35,7 @@ def sample_box(
         root: ``(points,)``. Each point's box is multiplied by its entry.
         fast: Draw from half-lines in float32 and with coarse tails, where they are so many that
             the rule's own error is the larger.
+        skip: How many points of the Sobol sequence to pass over.
     """
     scale, one_sided = factor.diagonal(dim1=-2, dim2=-1), bool((upper - lower > 1e90).all())
     lower, upper, factor = lower / scale, upper / scale, factor / scale[..., None]
@@ -54,6 +55,7 @@ def sample_box(
         factor.to(dtype),
         root.to(dtype),
         sign.to(dtype),
+        sobol(size, len(root), skip),
         coarse,
     )
     pull = ((sign * tilt)[:, None].to(dtype) @ noise)[:, 0]
@@ -62,10 +64,16 @@ def sample_box(
 
 
 def _in_turn(
-    lower: Tensor | None, upper: Tensor, factor: Tensor, root: Tensor, sign: Tensor, coarse: bool
+    lower: Tensor | None,
+    upper: Tensor,
+    factor: Tensor,
+    root: Tensor,
+    sign: Tensor,
+    levels: Tensor,
+    coarse: bool,
 ) -> tuple[Tensor, Tensor]:
     """The log of the product of the conditional masses ``(r, points)``, and the draws."""
-    uniforms, half = (sobol(upper.shape[1], len(root)) - 0.5).to(upper), upper.new_full((), 0.5)
+    uniforms, half = (levels - 0.5).to(upper), upper.new_full((), 0.5)
     log_masses, draws = 0 * root, upper.new_empty(*upper.shape, len(root))
     needs_grad = upper.requires_grad or factor.requires_grad
     for start in range(0, len(uniforms), _BLOCK):
@@ -130,10 +138,10 @@ def _times(rows: Tensor, matrices: Tensor) -> Tensor:
     return rows @ matrices[0] if len(matrices) == 1 else (rows[:, None] @ matrices)[:, 0]
 
 
-@functools.lru_cache(maxsize=16)
-def sobol(dimension: int, num_points: int) -> Tensor:
+@functools.lru_cache(maxsize=256)
+def sobol(dimension: int, num_points: int, skip: int = 0) -> Tensor:
     """``(dimension, num_points)`` on the CPU, and the same in every call."""
     # Cached tensors must stay usable by autograd, whatever mode the first caller was in.
     with torch.inference_mode(False), torch.device("cpu"):
         engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=0)
-        return engine.draw(num_points, dtype=torch.float64).T.contiguous()
+        return engine.draw(skip + num_points, dtype=torch.float64)[skip:].T.contiguous()
