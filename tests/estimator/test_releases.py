@@ -1,4 +1,4 @@
-"""Files and pickles that the second release wrote, with its outputs. Never regenerate them."""
+"""Files and pickles that releases wrote, with their outputs. Never regenerate them."""
 
 import gzip
 import json
@@ -22,6 +22,7 @@ INTEGRATED = ("given", "log_likelihood")
 
 @pytest.fixture(scope="module")
 def pickled():
+    pytest.importorskip("pandas", "3", reason="pandas 2 cannot read the frames of pandas 3")
     return pickle.loads(gzip.decompress((FOLDER / "objects.pickle.gz").read_bytes()))
 
 
@@ -91,3 +92,13 @@ def test_a_pickled_distribution_scores_and_samples(name, pickled):
     distribution, value = pickled["distributions"][name]
     assert_holds(plain(distribution.log_prob(value)), EXPECTED["log_prob"][name], atol=1e-5)
     assert distribution.sample().shape == value.shape
+
+
+@pytest.mark.parametrize("name", ["mode", "posterior"])
+def test_format_version_3_still_opens(name):
+    expected = json.loads((ROOT / "tests/data/format_3.json").read_text())
+    model = MixedMSSL.load(ROOT / f"tests/data/format_3_{name}.npz")
+    found = outputs(model, pd.DataFrame(expected["X"]), pd.DataFrame(expected["Y"]))
+    for output, values in expected[name].items():
+        assert_holds(found[output], values, output, 2e-3 if output in INTEGRATED else 1e-7)
+    assert str(model.random_effects_["day"].index[0].date()) == expected["X"]["day"][0]

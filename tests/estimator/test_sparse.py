@@ -77,4 +77,7 @@ def test_zeros_that_pandas_turned_into_nan_are_not_imputed(impute):
         quick(impute=impute).fit(X, y)
     np.testing.assert_allclose(quick().fit(X.fillna(0), y).coef_, quick().fit(values, y).coef_)
     with pytest.warns(UserWarning, match="of y are NaN wherever nothing is stored"):
-        quick().fit(values[:, :1], X.iloc[:, 1:] * y[:, None])
+        quick().fit(
+            values[:, :1],
+            pd.DataFrame(np.where(values, y[:, None], np.nan)[:, 1:]).astype(X.dtypes[0]),
+        )

@@ -63,7 +63,7 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
         random_effects: A list of ``Groups``, ``Spatial`` and ``Related``, from the module
             ``random_effects``. They name columns of ``X``, which are then no covariates.
         lambda0, lambda1: Spike and slab rates for standardised covariates. ``lambda0`` may be a
-            ladder, whose last rung is then the result.
+            sequence of increasing rates, of which the last gives the result.
         xi0, xi1: The same for the precision's edges.
         diagonal_penalty: Rate of the exponential prior on the precision's diagonal; 0 is flat.
         outcome_scale: What a continuous outcome is divided by before penalties apply: its

@@ -54,7 +54,7 @@ def resolve_weight_kind(params: dict[str, Any], rows: Rows) -> WeightKind:
 
 def has_automatic_penalties(params: dict[str, Any]) -> bool:
     """Whether the coefficients' spike is tuned or learned, and not given."""
-    return _rates(params, "lambda0", allow_ladder=True) is None
+    return _rates(params, "lambda0", allow_path=True) is None
 
 
 def resolve_seed(random_state: Any) -> int:
@@ -99,18 +99,18 @@ def _check_choice(params: dict[str, Any], name: str, choices: tuple[object, ...]
 def _spike_and_slab(
     params: dict[str, Any], spike: str, slab: str
 ) -> tuple[list[float] | None, float | None]:
-    ladder, given = _rates(params, spike, allow_ladder=True), _rates(params, slab)
+    path, given = _rates(params, spike, allow_path=True), _rates(params, slab)
     rate = 1.0 if given is None else given[0]
-    if ladder is not None and min(ladder) <= rate:
+    if path is not None and min(path) <= rate:
         raise ValueError(
             f"the spike must be sharper than the slab, so {spike} must be above {slab}; "
             f"got {spike}={params[spike]} and {slab}={rate:g}"
         )
-    return ladder, None if given is None else rate
+    return path, None if given is None else rate
 
 
 def _rates(
-    params: dict[str, Any], name: str, allow_ladder: bool = False, allow_zero: bool = False
+    params: dict[str, Any], name: str, allow_path: bool = False, allow_zero: bool = False
 ) -> list[float] | None:
     value = params[name]
     if isinstance(value, str) and value == "auto":
@@ -120,9 +120,9 @@ def _rates(
     except (TypeError, ValueError):
         rates = np.array(np.nan)
     in_range = np.isfinite(rates) & ((rates >= 0) if allow_zero else (rates > 0))
-    if rates.ndim > allow_ladder or rates.size == 0 or not in_range.all():
+    if rates.ndim > allow_path or rates.size == 0 or not in_range.all():
         kind = f"a {'non-negative' if allow_zero else 'positive'} number"
         raise ValueError(
-            f"{name} must be 'auto', {kind}{' or a ladder' * allow_ladder}; got {value!r}"
+            f"{name} must be 'auto', {kind}{' or a sequence of them' * allow_path}; got {value!r}"
         )
     return np.atleast_1d(rates).tolist()

@@ -22,9 +22,9 @@ from .style import (
 
 
 def plot_path(model: MixedMSSL, outcome: str | int | None = None, ax: Axes | None = None) -> Axes:
-    """Coefficients along the ladder of ``lambda0``, for one outcome or for all.
+    """Coefficients along the path of ``lambda0``, for one outcome or for all.
 
-    The largest selected effects are named, and a dot marks the rung that was selected.
+    The largest selected effects are named, and a dot marks the chosen penalty.
     """
     path, names = _path_of(model), model.outcome_names_
     ax = axes_or_new(ax, 8.5, 4)
@@ -42,29 +42,29 @@ def plot_path(model: MixedMSSL, outcome: str | int | None = None, ax: Axes | Non
     for style, entry in zip(LINES, np.argsort(-chosen, axis=None), strict=False):
         i, j = np.unravel_index(entry, chosen.shape)
         if chosen[i, j]:
-            rung = [int(path.selected[outcomes[i]])]
-            lines += ax.plot(coef[:, i, j], marker="o", markevery=rung, **style)
+            index = [int(path.selected[outcomes[i]])]
+            lines += ax.plot(coef[:, i, j], marker="o", markevery=index, **style)
             labels.append(effect_name(model.covariate_names_[j], names[outcomes[i]]))
     add_legend(ax, lines, labels)
-    _label_rungs(ax, path.lambda0[:, outcomes])
+    _label_penalties(ax, path.lambda0[:, outcomes])
     ax.set_ylabel("standardised coefficient")
-    return ax if coef.any() else say(ax, "no effect on any rung")
+    return ax if coef.any() else say(ax, "no effect at any penalty")
 
 
 def plot_criterion(model: MixedMSSL, ax: Axes | None = None) -> Axes:
-    """Each outcome's held-out log likelihood along the ladder, with a dot at its selected rung."""
+    """Each outcome's held-out log likelihood along the path, with a dot at its chosen penalty."""
     path = _path_of(model)
     if path.criterion is None:
         raise ValueError("there is no criterion to plot, because lambda0 was given and not chosen")
     ax, named = axes_or_new(ax, 7.5, 4), len(path.selected) <= len(LINES)
     ax.axhline(0, color=FAINT, linewidth=0.8)
     lines = []
-    for k, rung in enumerate(path.selected):
+    for k, index in enumerate(path.selected):
         style = LINES[k] if named else {"color": POSITIVE, "alpha": 0.4, "linewidth": 0.8}
-        lines += ax.plot(path.criterion[:, k], marker="o", markevery=[int(rung)], **style)
+        lines += ax.plot(path.criterion[:, k], marker="o", markevery=[int(index)], **style)
     if named:
         add_legend(ax, lines, [short(name) for name in model.outcome_names_])
-    _label_rungs(ax, path.lambda0)
+    _label_penalties(ax, path.lambda0)
     ax.set_ylabel("held-out log likelihood a row,\nabove no covariates")
     return ax
 
@@ -97,13 +97,13 @@ def plot_convergence(fit: MixedMSSL | Fit, ax: Axes | None = None) -> Axes:
 
 def _path_of(model: MixedMSSL) -> PenaltyPath:
     if model.path_ is None:
-        raise ValueError("selection='posterior' climbs no ladder, so there is no path to plot")
+        raise ValueError("selection='posterior' tunes no penalties, so there is no path to plot")
     return model.path_
 
 
-def _label_rungs(ax: Axes, lambda0: np.ndarray) -> None:
+def _label_penalties(ax: Axes, lambda0: np.ndarray) -> None:
     ax.set_xticks(
         range(len(lambda0)),
         [f"{rate:.0f}" if rate > 10 else f"{rate:.2g}" for rate in lambda0.mean(1)],
     )
-    ax.set_xlabel("lambda0 of each rung" + ", averaged over outcomes" * (lambda0.shape[1] > 1))
+    ax.set_xlabel("lambda0" + ", averaged over outcomes" * (lambda0.shape[1] > 1))

@@ -13,7 +13,7 @@ from .style import FAINT, LINES, add_legend, axes_or_new, short
 def plot_residuals(model: MixedMSSL, X: Any, y: Any, ax: Axes | None = None, **by_row: Any) -> Axes:
     """Each outcome's quantile residuals against normal ones. A right model follows the diagonal.
 
-    The outcomes that stray furthest from it are named. ``by_row`` goes to ``model.residuals``.
+    The outcomes that lie furthest from it are named. ``by_row`` goes to ``model.residuals``.
     """
     ax, residuals = axes_or_new(ax, 7, 4.5), model.residuals(X, y, **by_row)
     curves = {}

@@ -44,19 +44,19 @@ class Penalties:
 
 @dataclass(frozen=True)
 class PenaltyPath:
-    """The fits along the two ladders, of R and S rungs, from the densest to the sparsest.
+    """The fits at R values of ``lambda0`` and S of ``xi0``, from the densest to the sparsest.
 
     Attributes:
         lambda0: ``(R, q)``, in the units of :class:`Penalties`.
         coef: ``(R, q, p)``, in the user's units.
         criterion: ``(R, q)``, each outcome's held-out log likelihood a row, above that of a
             model without covariates. None if ``lambda0`` was given.
-        selected: ``(q,)``, the rung that each outcome took.
+        selected: ``(q,)``, the index of each outcome's chosen value.
         xi0: ``(S,)``, the mean over pairs of outcomes.
         precision: ``(S, q, q)``, in the user's units.
         precision_criterion: ``(S,)``, the joint held-out log likelihood a row, above that of
-            the last rung. None unless ``xi0`` was chosen for prediction.
-        precision_selected: The rung that was taken.
+            the last value. None unless ``xi0`` was chosen for prediction.
+        precision_selected: The index of the chosen value.
     """
 
     lambda0: np.ndarray
