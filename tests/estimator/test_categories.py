@@ -73,6 +73,12 @@ def test_what_is_shaped_as_coef_speaks_of_the_contrasts(fits):
     assert (upper[1:] < 0).all()
 
 
+def test_the_summarys_intercept_goes_with_its_effects():
+    first, last = (MixedMSSL(random_state=0).fit(*habitats(x)).summary() for x in ("alder", "tarn"))
+    assert first.split("\n\n")[1] == last.split("\n\n")[1]
+    assert "labels that are not listed" in first
+
+
 def test_the_order_of_a_categorical_changes_no_prediction():
     X, y = habitats("alder")
     reordered = X.assign(habitat=pd.Categorical(X.habitat, [*OTHERS[::-1], "alder"]))

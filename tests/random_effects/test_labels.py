@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from tests.random_effects.conftest import estimator, families
 from torch_mixed_mssl import MixedMSSL
+from torch_mixed_mssl.plots import plot_spatial
 from torch_mixed_mssl.random_effects import Groups, Related, Spatial
 from torch_mixed_mssl.tables import label_key, match_labels
 
@@ -111,6 +112,7 @@ def test_dates_in_any_form_are_times_and_are_shown_as_dates(name, tmp_path):
     fit(Spatial("g", range=2), DATES[name]).save(tmp_path / "model")
     model, numbered = MixedMSSL.load(tmp_path / "model"), fit(Spatial("g", range=2), CODE)
     assert model.random_effects_["g"].index.tolist() == DAYS[:12].tolist()
+    assert plot_spatial(model).lines[-1].get_xdata()[0] == DAYS[0]
     expected = numbered.predict(X.assign(g=CODE))
     np.testing.assert_allclose(model.predict(X.assign(g=DAYS)), expected, atol=1e-6)
 

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, LinearSegmentedColormap
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.lines import Line2D
 
 from ..estimator import MixedMSSL
@@ -59,6 +60,8 @@ def plot_spatial(
         ax.axhline(0, color=FAINT)
         ax.plot(places.iloc[:, 0], effect, color=POSITIVE)
         ax.set_ylabel(label, **plain(1))
+        if places.dtypes.iloc[0].kind == "M":
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
         return ax
     colors = LinearSegmentedColormap.from_list("signed", [NEGATIVE, "#F2F2F2", POSITIVE])
     east, north, size = places.iloc[:, 0], places.iloc[:, 1], np.clip(2e4 / len(places), 2, 45)

@@ -25,13 +25,14 @@ def summary(record: Record, max_rows: int) -> str:
             report.status(),
         )
     unit = "SDs" if record.prior.df is None else "scales"
+    coding = record.scaling if _lists_first_label(record) else record
     outcomes = pd.DataFrame(
         {
             "outcome": record.outcomes.names,
             "type": [_describe(record, k) for k in range(q)],
             "observed": record.num_observed,
             "effects": record.support().sum(1),
-            "intercept": record.parameters(record.site_tensors())[1],
+            "intercept": coding.parameters(record.site_tensors())[1],
             "residual_sd": np.sqrt(record.residual_variance()),
             "effects_in": [
                 link.effect_scale if link.identifies_scale else f"latent residual {unit}"
@@ -70,12 +71,21 @@ def _notes(record: Record) -> list[str]:
         else "Estimates are posterior means, with 95% intervals. What is listed is likelier\n"
         "than not; selected(fdr=) and credible_sets() give other choices.",
     ]
+    if _lists_first_label(record):
+        notes.append(
+            "A label's coefficient is its difference from the labels that are not listed, and the\n"
+            "intercept is theirs. coef_ and intercept_ refer to each category's first label."
+        )
     if shares := [record.outcomes.names[k] for k in record.shares]:
         notes.append(
             f"Outcomes {listing(shares)} lie between 0 and 1. If they are shares, the type\n"
             "'proportion' keeps their predictions inside that range."
         )
     return notes
+
+
+def _lists_first_label(record: Record) -> bool:
+    return bool(record.support()[:, record.covariates.contrasts.references].any())
 
 
 def _describe(record: Record, k: int) -> str:

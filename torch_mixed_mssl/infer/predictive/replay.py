@@ -72,7 +72,8 @@ class _Replay(Substitute):
         if value.shape != shape:
             raise ValueError(
                 f"site {name!r} has shape {tuple(shape)} at these rows, but was fitted with "
-                f"{tuple(value.shape)}. Only the effects of Basis.groups can have new levels."
+                f"{tuple(value.shape)}. Only the effects of Basis.groups can have new levels, and "
+                "links that took their knots from the data must be those of the fit."
             )
         return value
 
