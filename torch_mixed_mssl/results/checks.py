@@ -35,9 +35,9 @@ def score_table(predictor: Predictor, rows: Rows) -> pd.DataFrame:
         seen = np.isfinite(codes[:, k]) & (rows.weights > 0)
         y, weights = values[seen, k], rows.weights[seen]
         scores = {"type": type_name(link), "observed": seen.sum()}
-        levels = schema.level_values(k)
-        levels = levels if levels is not None else [1] if labels is None else range(len(labels))
-        means = chances[k][seen] @ np.array(levels)
+        if (levels := schema.level_values(k)) is None:
+            levels = np.ones(1) if labels is None else np.arange(len(labels))
+        means = chances[k][seen] @ levels
         if seen.any():
             error = np.average((y - means) ** 2, weights=weights)
             spread = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
