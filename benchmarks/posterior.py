@@ -1,15 +1,22 @@
-"""The figures of docs/posterior.md: ``python -m benchmarks.posterior --data DATA``."""
+"""The figures of docs/posterior.md: ``python -m benchmarks.posterior --data DATA``.
+
+The variable ``MSSL_DRAWS`` sets ``num_draws``, for a quick look, and ``MSSL_SETS`` names the real
+data sets to use, with commas between them.
+"""
 
 import argparse
 import dataclasses
 import functools
+import os
 import subprocess
 import tempfile
+import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import arviz
 import numpy as np
 import pandas as pd
 import pyro
@@ -22,7 +29,7 @@ from torch_mixed_mssl.simulation import SimulatedData
 
 from . import datasets, peers
 from . import exact_posterior as exact
-from .common import DESIGNS, FIRST_SEED, estimator, print_table, run_parts, timed
+from .common import DESIGNS, FIRST_SEED, estimator, mean_score, print_table, run_parts, timed
 
 KINDS = ["continuous", "continuous", "binary", "binary"]
 WEAK = {"AR(0.5)": 0.5, "AR(0.9)": 0.9, "genotypes": None}
@@ -31,11 +38,16 @@ FDR = 0.1
 is_installed = functools.cache(peers.is_installed)  # loading susieR takes longer than a fit
 
 
-def fit(X: np.ndarray, Y: np.ndarray, kinds: Any = None) -> MixedMSSL:
+SETTINGS: dict[str, Any] = (
+    {"num_draws": int(os.environ["MSSL_DRAWS"])} if "MSSL_DRAWS" in os.environ else {}
+)
+
+
+def fit(X: np.ndarray, Y: np.ndarray, kinds: Any = None, seed: int = 0) -> MixedMSSL:
     """Outcomes are binary or continuous, as for the peers. ``converged_`` is reported instead."""
     warnings.simplefilter("ignore", ConvergenceWarning)
     kinds = kinds or ["binary" if set(y[np.isfinite(y)]) <= {0, 1} else "continuous" for y in Y.T]
-    return estimator(kinds, selection="posterior").fit(X, Y)
+    return estimator(kinds, selection="posterior", random_state=seed, **SETTINGS).fit(X, Y)
 
 
 def susie(X: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, float]:
@@ -79,6 +91,16 @@ def weak_data(name: str, folder: Path | None, count: int) -> Iterator[tuple[np.n
         for row in coef:
             row[rng.choice(len(row), 5, replace=False)] = rng.normal(0, 0.35, 5)
         yield X, outcomes(rng, X, coef), coef
+
+
+def pairs(kind: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """200 rows of 30 outcomes with 10 disjoint edges, and the mask ``(30, 30)`` of those."""
+    rng, true = np.random.default_rng(seed), np.zeros((30, 30), dtype=bool)
+    first, second = rng.permutation(30)[:20].reshape(2, 10)
+    true[first, second] = true[second, first] = True
+    z = rng.multivariate_normal(np.zeros(30), np.linalg.inv(np.eye(30) + 0.45 * true), 200)
+    seen = {"count": np.floor(np.exp(z + 2)), "ordinal": np.digitize(z, [-1.2, -0.4, 0.4, 1.2])}
+    return seen.get(kind, z), true
 
 
 def enumerated(options: argparse.Namespace) -> None:
@@ -196,6 +218,73 @@ def diagonal(seed: int) -> SimulatedData:
     return dataclasses.replace(data, Y=Y, Omega=np.eye(10))
 
 
+def edges(options: argparse.Namespace) -> None:
+    rows = []
+    for kind in ("continuous", "count", "ordinal"):
+        data = [pairs(kind, seed) for seed in range(FIRST_SEED, FIRST_SEED + options.repeats)]
+        selected = np.array([fit(None, Y, kind).selected_edges(FDR) for Y, _ in data])
+        true = np.array([mask for _, mask in data])
+        rows.append(
+            {"link": kind, "found": selected[true].mean(), "false": 1 - true[selected].mean()}
+        )
+    print_table(f"Pairs at fdr={FDR}, {options.repeats} data sets", rows)
+
+
+def real_sets(options: argparse.Namespace) -> Iterator[tuple[str, datasets.Frames]]:
+    for name in os.environ.get("MSSL_SETS", ",".join(datasets.PREDICTIVE)).split(","):
+        yield name, datasets.PREDICTIVE[name](options.data)
+
+
+def scores(options: argparse.Namespace) -> None:
+    for name, frames in real_sets(options):
+        folds = [mean_score(Yt, fit(X, Y).predict(Xt)) for X, Y, Xt, Yt in datasets.folds(*frames)]
+        print(f"{name}: held-out AUC or R2 {np.mean(folds):.4f}", flush=True)
+
+
+def convergence(options: argparse.Namespace) -> None:
+    """On whole data sets with two seeds. ArviZ judges the linear predictor of 20 rows, the
+    coefficients and the residual correlations; so this also runs on a checkout of a release."""
+    rows = []
+    for name, frames in real_sets(options):
+        X, Y = (frame.to_numpy(float) for frame in frames)
+        (model, seconds), (other, _) = (
+            timed(functools.partial(fit, X, Y, seed=seed), time.process_time) for seed in (0, 1)
+        )
+        draws = model.to_arviz().posterior
+        linear = (
+            draws["coef"].to_numpy() @ X[:: len(X) // 20].T
+            + draws["intercept"].to_numpy()[..., None]
+        )
+        covariance = np.linalg.inv(draws["precision"].to_numpy())
+        scale = np.sqrt(covariance.diagonal(0, 2, 3))
+        correlation = (covariance / scale[..., None] / scale[..., None, :])[
+            ..., *np.triu_indices(Y.shape[1], 1)
+        ]
+        both = arviz.convert_to_dataset({"linear": linear, "correlation": correlation})
+        r_hat, effective = arviz.rhat(both), arviz.ess(both)
+        least = min(float(x.min()) for x in effective.values())
+        rows.append(
+            {
+                "data": name,
+                "converged": int(model.converged_) + int(other.converged_),
+                "R-hat, predictors": float(r_hat["linear"].max()),
+                "R-hat, correlations": float(r_hat["correlation"].max()),
+                "least effective draws": least,
+                "effects differ by": np.abs(
+                    model.inclusion_probability_ - other.inclusion_probability_
+                ).max(),
+                "edges differ by": np.abs(model.edge_probability_ - other.edge_probability_).max(),
+                "seconds": seconds,
+                "effective draws a second": least / seconds,
+                "time over cv.glmnet's": seconds / peers.separate_glmnet(X, Y, X[:2])[1],
+            }
+        )
+        print(
+            rows[-1], *(x.summary().splitlines()[0] for x in (model, other)), sep="\n", flush=True
+        )
+    print_table("Convergence on real data", rows, 4)
+
+
 def timing(options: argparse.Namespace) -> None:
     fit(*next(weak_data("AR(0.5)", None, 1))[:2])  # so that no row pays for loading code
     rows = [
@@ -208,5 +297,5 @@ def timing(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = (enumerated, weak, twins, designs, timing)
+    parts = (enumerated, weak, twins, designs, edges, scores, convergence, timing)
     run_parts(__doc__, {part.__name__: part for part in parts})

@@ -23,6 +23,8 @@ from .ops import sparse
 from .ops.numerics import as_tensor
 
 _MAX_RANK = 12
+# With fewer coefficients than this, many small effects cannot be told from a few large ones.
+_MANY_COEFFICIENTS = 128
 
 
 class HierarchicalOutcomeModel(OutcomeModel):
@@ -41,6 +43,7 @@ class HierarchicalOutcomeModel(OutcomeModel):
         information: The share of a latent value's information that its outcome keeps, a number or
             ``(q,)``. It sets the standard error of an edge. By default it is ``2 / pi`` for a
             binary outcome, and otherwise 1.
+        dense: Whether ``B`` has a dense part. By default it has from 128 entries on.
         theta_prior, eta_prior: Parameters of the Beta priors on the two slab weights. The
             defaults, ``(1, p)`` and ``(1, q)``, expect about one effect and one edge an outcome.
         diagonal: Hold ``Omega`` diagonal. There is then no site ``eta``.
@@ -56,6 +59,7 @@ class HierarchicalOutcomeModel(OutcomeModel):
         *,
         outcome_scale: ArrayLike | Tensor = 1.0,
         information: ArrayLike | Tensor | None = None,
+        dense: bool | None = None,
         theta_prior: tuple[float, float] | None = None,
         eta_prior: tuple[float, float] | None = None,
         diagonal: bool = False,
@@ -63,6 +67,7 @@ class HierarchicalOutcomeModel(OutcomeModel):
         df: float | None = None,
     ) -> None:
         super().__init__(outcome_types, theta_prior, eta_prior, diagonal, unpenalized, df)
+        self.dense = dense
         if information is None:
             information = [2 / math.pi if isinstance(x, Binary) else 1.0 for x in self.links]
         self.outcome_scale = _by_outcome("outcome_scale", outcome_scale, len(self.links))
@@ -75,7 +80,8 @@ class HierarchicalOutcomeModel(OutcomeModel):
         Omega = pyro.sample("Omega", precision_prior(n, unit, self.information.to(like), eta, held))
         center, spread = covariate_moments(X, weights)
         theta, penalized = self._sample_theta(like, p, 1), self._penalized(like, p)
-        B = pyro.sample("B", coefficient_prior(n, unit, spread, theta, Omega, penalized))
+        entries = coefficient_prior(n, unit, spread, theta, Omega, penalized, self.dense)
+        B = pyro.sample("B", entries)
         # At the covariates' means, the latent mean is a Student's t with 4 degrees of freedom.
         prior = dist.InverseGamma(torch.full_like(unit, 2), 8.0)
         scale = unit * pyro.sample("intercept_variance", prior.to_event(1)).sqrt()
@@ -99,7 +105,13 @@ def precision_prior(
 
 
 def coefficient_prior(
-    n: Tensor, unit: Tensor, spread: Tensor, theta: Tensor, Omega: Tensor, penalized: Tensor | None
+    n: Tensor,
+    unit: Tensor,
+    spread: Tensor,
+    theta: Tensor,
+    Omega: Tensor,
+    penalized: Tensor | None,
+    dense: bool | None = None,
 ) -> dist.TorchDistribution:
     """The prior of ``B``, after sampling its hyperparameters.
 
@@ -109,11 +121,14 @@ def coefficient_prior(
     units = unit / spread[:, None]
     # Given this spike, all effects of an outcome together are below half a standard error.
     spike = 0.5 * units / (n * max(p, 1)).sqrt()
+    if p == 0:
+        return SpikeSlabNormal(spike, spike, theta).to_event(2)
     common = pyro.sample("slab_scale", dist.LogNormal(one * math.log(0.5), 0.7))
     own = pyro.sample("outcome_slab_scale", dist.LogNormal(0 * unit, 0.4).to_event(1))
     slab = common[..., None, None] * own[..., None, :] * units
-    dense = _sample_dense(n, unit, spread, Omega) if p else 0.0
-    entries: Any = SpikeSlabNormal(spike, slab, theta, dense)
+    has_dense = p * q >= _MANY_COEFFICIENTS if dense is None else dense
+    loc = _sample_dense(n, unit, spread, Omega) if has_dense else 0.0
+    entries: Any = SpikeSlabNormal(spike, slab, theta, loc)
     entries = entries.expand((*entries.batch_shape[:-2], p, q))
     return (entries if penalized is None else entries.mask(penalized)).to_event(2)
 

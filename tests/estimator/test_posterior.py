@@ -1,16 +1,20 @@
 """``selection="posterior"``, as a user meets it."""
 
+import re
+
+import arviz
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import sparse, stats
 
 from tests.estimator.conftest import clinic, quick
 from torch_mixed_mssl import MixedMSSL
+from torch_mixed_mssl.infer import Support, credible_sets, select
 from torch_mixed_mssl.plots import plot_inclusion
 from torch_mixed_mssl.random_effects import Groups
-from torch_mixed_mssl.results import inclusion
 
 mpl.use("agg")
 
@@ -21,7 +25,7 @@ def posterior(*args, **options):
 
 @pytest.fixture(scope="module")
 def clinic_fit():
-    return posterior({"visits": "count"}, num_draws=400).fit(*clinic())
+    return posterior({"visits": "count"}).fit(*clinic())
 
 
 @pytest.fixture(scope="module")
@@ -94,6 +98,7 @@ def test_a_covariate_that_acts_on_every_outcome_is_included():
     assert model.inclusion_probability_[:, 1:].max() < 0.6
 
 
+@pytest.mark.filterwarnings("ignore:the chains disagree")
 def test_noise_in_wide_sparse_covariates_selects_nothing_but_the_one_effect():
     rng = np.random.default_rng(4)
     X = sparse.random_array((100, 2100), density=0.1, rng=rng).tocsr()
@@ -110,6 +115,8 @@ def test_groups_take_up_what_a_covariate_of_the_groups_would():
     Y[:, 0] += 2 * X.x0
     model = posterior(random_effects=[Groups("clinic")]).fit(X, Y)
     assert np.argwhere(model.inclusion_probability_ > 0.8).tolist() == [[0, 0]]
+    variance = model.to_arviz().posterior["variance_clinic"].mean(("chain", "draw")).to_numpy()
+    assert variance == pytest.approx(model.variance_table(False)["clinic"].to_numpy(), rel=0.05)
 
 
 def test_without_covariates_it_finds_the_edges():
@@ -142,22 +149,29 @@ def test_what_does_not_apply_is_refused_by_name(frames, clinic_fit):
         clinic_fit.credible_sets(95)
 
 
+def test_the_summarys_diagnostics_are_arvizs(clinic_fit):
+    data, names = clinic_fit.to_arviz(), ["linear_predictor", "residual_dependence"]
+    with np.errstate(invalid="ignore"):  # a variance that is 1 has no R-hat
+        r_hat, effective = (f(data, var_names=names) for f in (arviz.rhat, arviz.ess))
+    status = re.search(r"R-hat at most (\S+), at least (\d+) effective", clinic_fit.summary())
+    assert float(status[1]) == pytest.approx(max(float(r_hat[x].max()) for x in names), abs=1e-3)
+    assert int(status[2]) == pytest.approx(min(float(effective[x].min()) for x in names), abs=1)
+    assert (np.diff(data.posterior["cut_points_stage"]) > 0).all()
+
+
 def test_selection_takes_the_most_that_the_rate_allows():
-    probability = np.array([[0.7, 1.0, 0.0], [0.95, 0.3, 0.85]])
-    assert inclusion.select(probability, 0.1).tolist() == [
-        [False, True, False],
-        [True, False, True],
-    ]
-    assert inclusion.select(probability, 0.9).sum() == 5
-    assert not inclusion.select(probability / 2, 0.1).any()
+    probability = torch.tensor([[0.7, 1.0, 0.0], [0.95, 0.3, 0.85]])
+    assert select(probability, 0.1).tolist() == [[False, True, False], [True, False, True]]
+    assert select(probability, 0.9).sum() == 5
+    assert not select(probability / 2, 0.1).any()
 
 
 def test_a_set_holds_only_covariates_that_stand_in_for_each_other():
-    included = np.eye(3, dtype=bool)[[0] * 6 + [1] * 3 + [2]]
-    close, probability = np.full((3, 3), -0.9), included.mean(0)
-    assert inclusion.credible_sets(included, probability, close, 0.85) == [
-        ([0, 1], pytest.approx(0.9))
-    ]
-    assert inclusion.credible_sets(included, probability, np.eye(3), 0.85) == []
-    together = np.repeat(included[:, :1], 3, 1)
-    assert inclusion.credible_sets(together, together.mean(0), close, 0.85) == []
+    def sets(included, correlation):
+        support = Support(included[:, None].nonzero(), 10, torch.arange(3), correlation)
+        return credible_sets(support, included.double().mean(0, True), 0.85)
+
+    included, close = torch.eye(3).bool()[[0] * 6 + [1] * 3 + [2]], torch.full((3, 3), -0.9)
+    assert sets(included, close) == [(0, (0, 1), pytest.approx(0.9))]
+    assert sets(included, torch.eye(3)) == []
+    assert sets(included[:, :1].repeat(1, 3), close) == []

@@ -1,12 +1,16 @@
 """The chains against quadrature and closed forms, and the contract of ``MCECM.posterior``."""
 
+import copy
+import pickle
+
+import arviz
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 from pyro.infer import Predictive
-from scipy import special, stats
+from scipy import signal, special, stats
 
 from benchmarks import exact_posterior as exact
 from tests.helpers import small_problem
@@ -17,7 +21,8 @@ from torch_mixed_mssl.distributions import (
     LatentRegression,
     SpikeSlabLaplace,
 )
-from torch_mixed_mssl.infer.posterior import tally
+from torch_mixed_mssl.infer.posterior import summary
+from torch_mixed_mssl.infer.posterior.diagnostics import diagnose
 from torch_mixed_mssl.links import Ordinal
 
 # Many short chains cost little more than a few on problems this small.
@@ -25,7 +30,8 @@ RUN = {"num_chains": 32, "num_draws": 200, "num_warmup": 60}
 LONG = RUN | {"num_chains": 128}
 SHORT = {"num_chains": 4, "num_draws": 8, "num_warmup": 6}
 BOUND = 0.03
-may_disagree = pytest.mark.filterwarnings("ignore::torch_mixed_mssl.ConvergenceWarning")
+# R-hat judges each chain, and these are many and short. Their mean is held to the exact value.
+pytestmark = pytest.mark.filterwarnings("ignore:the chains disagree")
 
 
 def sample(model, *arrays, given=None, run=RUN, **kwargs):
@@ -230,7 +236,6 @@ def test_the_correlation_of_group_effects_agrees_with_quadrature():
     assert posterior.mean["variance"] == pytest.approx(mean[1:], rel=0.05)
 
 
-@may_disagree
 @pytest.mark.parametrize("learn_prior", [False, True])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_draws_suit_predictive_and_leave_the_global_state_alone(dtype, learn_prior):
@@ -247,7 +252,6 @@ def test_draws_suit_predictive_and_leave_the_global_state_alone(dtype, learn_pri
     assert Predictive(model, first.values)(X)["Y"].shape == (32, 60, 4)
 
 
-@may_disagree
 def test_sparse_covariates_give_the_same_draws():
     model, X, Y = small_problem(n=60)
     X = X * (X.abs() > 1)
@@ -255,11 +259,10 @@ def test_sparse_covariates_give_the_same_draws():
     torch.testing.assert_close(dense.mean, sparse.mean)
 
 
-@may_disagree
 def test_kept_draws_are_bounded_and_the_averages_use_all(monkeypatch):
     model, X, Y = small_problem(n=60)
     full = MCECM(model, seed=0).posterior(X, Y, num_draws=40, num_chains=4)
-    monkeypatch.setattr(tally, "_KEPT_ELEMENTS", 1000)
+    monkeypatch.setattr(summary, "_KEPT_ELEMENTS", 1000 // 16)
     thinned = MCECM(model, seed=0).posterior(X, Y, num_draws=40, num_chains=4)
     assert len(full.values["B"]) == 160
     assert sum(x.numel() for x in thinned.values.values()) <= 1000
@@ -274,16 +277,83 @@ def test_chains_that_have_not_settled_warn():
     assert not posterior.converged.any()
 
 
-@may_disagree
-def test_a_site_of_the_users_own_is_held_at_the_mode():
+def test_a_close_correlation_of_binary_outcomes_agrees_with_quadrature():
+    Y = np.repeat([[0, 0], [1, 1], [0, 1], [1, 0]], [120, 120, 30, 30], 0)
+    edge, width = exact.axis(8, 0.1, 2000)
+    log_mass = exact.binary_edge(Y, 8.0)(edge[:, None]) + np.log(width)
+    mass = special.softmax(log_mass + np.logaddexp(*exact.log_mixture(edge, 10, 1, 0.5)))
+    wanted = mass @ (-2 * edge / (1 + np.sqrt(1 + 4 * edge**2)))
+    model, given = model_of(["binary"] * 2, diagonal_penalty=8.0), {"eta": 0.5, "intercept": [0, 0]}
+    draws = sample(model, np.zeros((300, 1)), Y, given=given).values["Omega"]
+    assert draws.inverse()[:, 0, 1].mean() == pytest.approx(wanted, abs=0.005)
+
+
+@pytest.mark.parametrize("family", ["normal", "student"])
+def test_an_intercept_with_a_prior_leaves_the_slope_its_spread(family):
+    """The normal has a step of its own, and the other is a further site."""
+    rng = np.random.default_rng(10)
+    x = rng.normal(3 if family == "normal" else 1, size=250)
+    y = 1 + x + rng.normal(size=250)
+
+    def program(X, Y):
+        B = pyro.sample("B", SpikeSlabLaplace(20.0, 0.01, 0.5).expand([1, 1]).to_event(2))
+        zero = X.new_zeros(1)
+        prior = dist.Normal(zero, 100) if family == "normal" else dist.StudentT(5, zero, 100)
+        level = pyro.sample("level", prior.to_event(1))
+        outcomes = LatentRegression(X, B, X.new_ones(1, 1), ["continuous"], intercept=level)
+        with pyro.plate("rows", len(X)):
+            pyro.sample("Y", outcomes, obs=Y)
+
+    run = RUN if family == "normal" else {"num_chains": 2, "num_draws": 300, "num_warmup": 40}
+    draws = sample(program, x[:, None], y[:, None], run=run).values
+    assert draws["B"].std() == pytest.approx(1 / (x.std() * 250**0.5), rel=0.15)
+    assert draws["level"].std() == pytest.approx(
+        np.hypot(1, x.mean() / x.std()) / 250**0.5, rel=0.15
+    )
+
+
+def test_a_parameter_is_not_held_in_silence():
     model, X, Y = small_problem(n=60)
 
     def program(X, Y):
-        slope = pyro.sample("slope", dist.Normal(X.new_zeros(()), 1))
-        model(X[:, 1:], Y, offset=slope * X[:, 0])
+        model(X, Y, offset=pyro.param("held slope", X.new_ones(())) * X[:, 0])
 
-    draws = MCECM(program, seed=0).posterior(X, Y, **SHORT).values["slope"]
-    assert (draws == MCECM(program, seed=0).fit(X, Y).values["slope"]).all()
+    with pytest.warns(UserWarning, match="'held slope'.* have no prior"):
+        MCECM(program, seed=0).posterior(X, Y, **SHORT)
+
+
+def test_by_default_it_runs_until_it_is_precise_or_says_what_is_not():
+    model, X, Y = small_problem(n=60)
+    posterior = MCECM(model, seed=0).posterior(X, Y)
+    assert posterior.converged.all()
+    assert max(x.max() for x in posterior.r_hat.values()) <= 1.05
+    assert min(x.min() for x in posterior.effective_draws.values()) >= 100
+    with pytest.warns(ConvergenceWarning, match=r"R-hat is .* of outcome \d.*num_draws=\d+"):
+        assert not MCECM(model, seed=0).posterior(X, Y, max_draws=10).converged.any()
+
+
+def test_selections_and_sets_are_by_site_and_the_old_mask_stays():
+    model, X, Y = small_problem(penalties={"unpenalized": [4]}, density=0.7, n=80)
+    posterior = MCECM(model, seed=0).posterior(X, Y, num_draws=50, num_chains=4)
+    selected, probability = posterior.selected(fdr=0.05), posterior.inclusion_probability["B"]
+    assert 0 < (1 - probability[:4][selected["B"][:4]]).mean() <= 0.05
+    assert selected["B"][4].all()
+    assert selected["Omega"].equal(selected["Omega"].mT)
+    sure = {(k, (j,)) for j, k in (probability[:4] >= 0.95).nonzero().tolist()}
+    assert sure <= {found[:2] for found in posterior.credible_sets(0.95)}
+    for mask in (copy.deepcopy(posterior.selected), pickle.loads(pickle.dumps(posterior.selected))):
+        assert type(mask) is torch.Tensor
+        assert mask.shape == (200, 5, 3)
+    assert pickle.loads(pickle.dumps(posterior)).selected(0.05)["B"].equal(selected["B"])
+
+
+@pytest.mark.parametrize(("length", "memory"), [(9, 0.0), (101, -0.5), (400, 0.95)])
+def test_the_diagnostics_are_arvizs(length, memory):
+    draws = signal.lfilter([1], [1, -memory], np.random.default_rng(0).standard_t(3, (4, length)))
+    draws = np.stack([draws, draws.round() + np.arange(4)[:, None]], -1)
+    r_hat, effective = diagnose(torch.tensor(draws))
+    assert r_hat == pytest.approx([arviz.rhat(x) for x in draws.transpose(2, 0, 1)])
+    assert effective == pytest.approx([arviz.ess(x) for x in draws.transpose(2, 0, 1)], rel=0.01)
 
 
 @pytest.mark.parametrize("bad", [{"num_draws": 3}, {"num_chains": 0}, {"num_warmup": 1.5}])

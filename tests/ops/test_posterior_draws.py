@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy import integrate, stats
+from scipy import stats
 
 from torch_mixed_mssl.ops.gaussian import posterior_draws as draws
 
@@ -22,14 +22,10 @@ def assert_follows(sample, distribution):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("limit", [-9.0, 0.5, np.inf])
+@pytest.mark.parametrize("limit", [-50.0, -9.0, -3.5, 0.5, np.inf])
 def test_a_normal_below_a_limit(generator, limit, dtype):
     sample = draws.normal_below(full(limit, dtype), generator)
     assert_follows(sample, stats.truncnorm(-np.inf, limit))
-
-
-def test_a_limit_beyond_reach_is_its_own_draw(generator):
-    assert (draws.normal_below(full(-50.0), generator) == -50).all()
 
 
 @pytest.mark.parametrize("size", [0.0, 0.1, 8.0])
@@ -46,15 +42,11 @@ def test_updates_of_a_scale_settle_on_the_generalised_inverse_gaussian(generator
     assert_follows(value, stats.geninvgauss(power, 1.0, scale=0.5))
 
 
-@pytest.mark.parametrize(
-    ("gradient", "curvature", "rate"), [(1, 2, 3), (-300, 100, 1), (5, 9, 400)]
-)
-def test_the_evidence_under_a_laplace_prior(gradient, curvature, rate):
-    x = np.linspace(-8, 8, 1_600_001)
-    log = gradient * x - curvature * x**2 / 2 - rate * np.abs(x) + np.log(rate / 2)
-    wanted = np.log(integrate.simpson(np.exp(log - log.max()), x=x)) + log.max()
-    found = draws.log_laplace_evidence(*torch.tensor([gradient, curvature, rate]).double())
-    assert found.item() == pytest.approx(wanted, abs=1e-5)
+def test_a_diagonal_bound_is_tight_and_has_its_root(generator):
+    half = torch.randn(4, 6, generator=generator).double()
+    bound, root = draws.diagonal_bound(half @ half.mT)
+    torch.testing.assert_close(bound.diag() - half @ half.mT, root @ root.mT)
+    assert torch.linalg.matrix_rank(root) == 3
 
 
 def test_a_matrix_regression_has_the_moments_of_its_kronecker_form(generator):

@@ -4,6 +4,11 @@ import sys
 
 from . import problem, solving
 from .mcecm import MCECM
+from .posterior import CredibleSet
+from .posterior import Support as Support
+from .posterior import credible_sets as credible_sets
+from .posterior import select as select
+from .posterior import select_edges as select_edges
 from .predictive import KnownEffects as KnownEffects
 from .predictive import LatentMixture as LatentMixture
 from .predictive import NewEffects as NewEffects
@@ -12,6 +17,7 @@ from .predictive import Predictive
 from .predictive import tails as tails
 from .problem import require_memory as require_memory
 from .results import ConvergenceWarning, Draws, Fit, Path, Posterior, TunedFit
+from .sampling import pilot_of as pilot_of
 from .solving import Options as Options
 from .tuning import Request as Request
 from .tuning import TuningPath
@@ -20,6 +26,7 @@ from .uncertainty import log_evidence as log_evidence
 __all__ = [
     "MCECM",
     "ConvergenceWarning",
+    "CredibleSet",
     "Draws",
     "Fit",
     "Path",

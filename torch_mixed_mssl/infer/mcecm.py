@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..ops.numerics import full_precision, own_stream
-from .posterior import Schedule, sample
+from ..ops.numerics import full_precision
+from .posterior import Schedule
 from .predictive import Predictive, read_predictive
 from .problem import Shards, State, require_bytes
 from .progress import progress_bar
 from .reading import Call, Program
 from .results import ConvergenceWarning, Draws, Fit, Path, Posterior, TunedFit
+from .sampling import prepare, sample_posterior
 from .solving import (
     Options,
     Run,
@@ -33,10 +34,7 @@ from .solving import (
 )
 from .tuning import Request, tune
 from .uncertainty import draw_batches
-from .verdicts import as_fits, as_posterior, warn_unless_converged
-
-# Default chains hold about this many values in all, which costs little more than a few would.
-_CHAIN_ELEMENTS = 2**14
+from .verdicts import as_fits, warn_unless_converged
 
 
 class _Stepping(NamedTuple):
@@ -277,41 +275,37 @@ class MCECM:
     def posterior(
         self,
         *args: Any,
-        num_draws: int = 1000,
+        num_draws: int | None = None,
         num_warmup: int | None = None,
         num_chains: int | None = None,
+        max_draws: int | None = None,
         learn_prior: bool = False,
         **kwargs: Any,
     ) -> Posterior:
-        """Sample the posterior, by Markov chains that all start from ``init``, or without effects.
+        """Sample the posterior of every latent site, by Markov chains.
 
-        Sites of the user's own that feed the mean are held at the mode. docs/posterior.md lists
-        where else the chains approximate. They give a ``ConvergenceWarning`` if they disagree.
+        Half of them start at a sparse mode, or at ``init``, and half without effects. They have
+        converged if R-hat is at most 1.05, with 100 effective draws, and no probability has a Monte
+        Carlo error above 0.04. Otherwise there is a ``ConvergenceWarning``.
 
         Args:
-            num_draws: Sweeps of each chain that are averaged. About 32 MB of them are kept.
-            num_warmup: Sweeps before those; by default a third as many.
+            num_draws: Sweeps of each chain that are averaged; about 32 MB of them are kept. By
+                default the chains run until they have converged.
+            num_warmup: Sweeps before those; by default a third as many. A run without
+                ``num_draws`` takes 150, and more if the chains have not met by then.
             num_chains: Chains, which run as one batch. By default 4, and up to 32 on small data.
-            learn_prior: Replace the program's rates by a prior that is learned: a slab of unknown
-                scale, and a dense part whose covariance across outcomes is unknown.
+            max_draws: The budget of a run without ``num_draws``: by default 40,000 sweeps, and
+                fewer on large data or with further sites.
+            learn_prior: Give the coefficients and the precision the priors of
+                ``HierarchicalOutcomeModel``, in the units of the data, in place of their rates.
         """
         self._agree("posterior")
         if self._shards.group is not None:
             raise ValueError("posterior() needs all rows in one process, not a process_group")
-        program, start = self._read(Call(self.model, args, kwargs), self._init)
-        problem = program.problem
-        if num_chains is None:
-            size = start.linear.numel() + start.coefficients.numel()
-            num_chains = min(max(_CHAIN_ELEMENTS // size, 4), 32)
-        schedule = Schedule.of(num_chains, num_warmup, num_draws)
-        if problem.further is not None:
-            start = self._solve(program, start).state
-        generator = torch.Generator(start.precision.device).manual_seed(
-            own_stream(self._options.seed)
-        )
-        with self._bar("sweeps", schedule.num_warmup + num_draws) as bar:
-            summary = sample(problem, start, schedule, learn_prior, generator, bar.update)
-        return as_posterior(program, summary, num_chains, self._options.seed)
+        target, start = prepare(Call(self.model, args, kwargs), self._init or {}, learn_prior)
+        schedule = Schedule.of(target, num_chains, num_warmup, num_draws, max_draws)
+        with self._bar("sweeps", num_draws and schedule.num_warmup + num_draws) as bar:
+            return sample_posterior(target, start, schedule, self._options.seed, bar.update)
 
     @full_precision()
     def predictive(

@@ -1,11 +1,13 @@
 """What the optimiser returns."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .posterior import Marginals, Support
+from .posterior import CredibleSet, Marginals, Support, credible_sets, select, select_edges
 from .tuning import TuningPath
 from .uncertainty import EffectPosterior
 
@@ -109,12 +111,32 @@ class Draws:
         return {name: value[None].cpu().numpy() for name, value in self.values.items()}
 
 
+class _Selection(Tensor):
+    """``Posterior.selected``: a mask of the draws' effects, and the method of the same name."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    posterior: "Posterior"
+
+    def __call__(self, fdr: float = 0.1) -> dict[str, Tensor]:
+        (effects, probability), *edges = self.posterior.inclusion_probability.items()
+        selected = {effects: select(probability, fdr, self.posterior.unpenalized)}
+        return selected | {name: select_edges(x, fdr) for name, x in edges}
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.clone().__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return self.clone()
+
+
 @dataclass(frozen=True)
 class Posterior(Draws):
     """Draws from Markov chains, and averages over more draws than are kept.
 
-    ``values`` has the kept draws, one chain after another. ``selected`` says which coefficients
-    each includes, and ``converged`` is the run's verdict, repeated for each.
+    ``values`` has the kept draws, one chain after another. ``converged`` says whether the run
+    has, repeated for each. ``selected(fdr=0.1)`` gives, by site, a mask of the most entries
+    of which at most that share is expected to be false. Without a call, ``selected`` is the mask
+    ``(draws, p, q)`` of the coefficients that each kept draw includes.
 
     Attributes:
         inclusion_probability: By site, the probability that each entry is in the slab: ``(p, q)``
@@ -122,7 +144,14 @@ class Posterior(Draws):
         inclusion_error: Their Monte Carlo standard errors, likewise.
         mean: The posterior mean of every latent site. The precision is the inverse of the mean
             covariance, and so keeps its unit variances.
-        r_hat: For the sites of the coefficients and the precision, split R-hat by outcome ``(q,)``.
+        r_hat, effective_draws: Rank-normalised, by site. For the coefficients and the precision
+            they are ``(q,)``: the worst of what is ``monitored`` for each outcome. Gaps, the
+            variances of terms and further sites have theirs entry by entry.
+        monitored: For the kept draws, ``"linear_predictor"`` ``(draws, q, 5)``, in four rows and
+            as its spread; and ``"residual_dependence"`` ``(draws, q, 3)``, the logarithms of the
+            variance and of the variance inflation, and the sum of the correlations.
+        num_draws: The sweeps of each chain that were averaged.
+        unpenalized: Mask ``(p, q)`` of the coefficients whose prior is flat.
         seed: The seed that repeats the run.
     """
 
@@ -134,6 +163,22 @@ class Posterior(Draws):
     seed: int
     marginals: Marginals = field(repr=False)
     support: Support = field(repr=False)
+    effective_draws: dict[str, Tensor] | None = field(default=None, repr=False)
+    num_draws: int | None = None
+    monitored: dict[str, Tensor] | None = field(default=None, repr=False)
+    unpenalized: Tensor | None = field(default=None, repr=False)
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if name == "selected":
+            value = value.as_subclass(_Selection)
+            value.posterior = self
+        return value
+
+    def credible_sets(self, level: float = 0.95) -> list[CredibleSet]:
+        """Disjoint sets of correlated covariates, each of which holds an effect with ``level``."""
+        probability = next(iter(self.inclusion_probability.values()))
+        return credible_sets(self.support, probability.mT, level)
 
     def by_chain(self) -> dict[str, np.ndarray]:
         """The values as arrays with ``(chain, draw)`` in front, as ArviZ takes them."""

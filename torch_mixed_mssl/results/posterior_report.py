@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..infer import tails
-from . import inclusion
+from ..infer import Support, credible_sets, select, select_edges, tails
+from ..links import KnotLink
 from .posterior import LIKELY, KeptPosterior
 from .record import Record
 from .report import (
@@ -29,16 +29,15 @@ class PosteriorReport:
 
     def selected(self, fdr: float) -> np.ndarray:
         """``(q, p)``. Unpenalised covariates are in, and do not count towards the rate."""
-        probability, exempt = self.kept.inclusion.copy(), self.record.prior.unpenalized
-        probability[:, exempt] = 0
-        selected = inclusion.select(probability, fdr)
-        selected[:, exempt] = self.kept.inclusion[:, exempt] > 0
+        probability = _tensor(self.kept.inclusion)
+        exempt = torch.zeros_like(probability, dtype=torch.bool)
+        exempt[:, self.record.prior.unpenalized] = True
+        selected = select(probability, fdr, exempt).numpy()
         return self.record.covariates.contrasts.either(selected)
 
     def selected_edges(self, fdr: float) -> np.ndarray:
         """``(q, q)``, symmetric."""
-        selected = inclusion.select(np.triu(self.kept.edges, 1), fdr)
-        return selected | selected.T
+        return select_edges(_tensor(self.kept.edges), fdr).numpy()
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper limits of the coefficients, each ``(q, p)``."""
@@ -75,15 +74,13 @@ class PosteriorReport:
 
     def credible_sets(self, level: float) -> pd.DataFrame:
         """A row a set: its outcome, its covariates from the likeliest down, and its probability."""
-        tails(level)
-        kept, names, rows = self.kept, self.record.covariates.encoded_names, []
-        for k, outcome in enumerate(self.record.outcomes.names):
-            probability = kept.inclusion[k, kept.candidates]
-            sets = inclusion.credible_sets(kept.included(k), probability, kept.correlation, level)
-            rows += [
-                (outcome, tuple(names[j] for j in kept.candidates[members]), reached)
-                for members, reached in sets
-            ]
+        kept, names = self.kept, self.record.covariates.encoded_names
+        occurrences, candidates = _tensor(kept.occurrences), _tensor(kept.candidates)
+        support = Support(occurrences, kept.num_draws, candidates, _tensor(kept.correlation))
+        rows = [
+            (self.record.outcomes.names[k], tuple(names[j] for j in members), reached)
+            for k, members, reached in credible_sets(support, _tensor(kept.inclusion), level)
+        ]
         table = pd.DataFrame(rows, columns=["outcome", "covariates", "probability"])
         return table.astype({"probability": float})
 
@@ -116,13 +113,37 @@ class PosteriorReport:
     def status(self) -> str:
         """A sentence on the run, for the summary."""
         kept, chains = self.kept, len(self.kept.draws["B"])
+        errors = (
+            x.max(initial=0) for x in (kept.inclusion_error, kept.edge_error) if x is not None
+        )
+        effective = ""
+        if kept.effective_draws is not None:
+            effective = f"at least {kept.effective_draws.min():.0f} effective draws, "
         return (
             f"{'Sampled' if self.record.converged else 'DID NOT CONVERGE in'} {chains} chains of "
-            f"{kept.num_draws // chains} draws: R-hat at most {kept.r_hat.max():.2f}, Monte Carlo "
-            f"error of a probability at most {kept.inclusion_error.max(initial=0):.2f}"
+            f"{kept.chain_length or kept.num_draws // chains} draws: R-hat at most "
+            f"{kept.r_hat.max():.3f}, {effective}Monte Carlo error of a probability at most "
+            f"{max(errors):.3f}"
         )
 
     def to_arviz(self) -> Any:
         """The kept draws as ArviZ data, labelled with the user's names."""
-        sites = {name: torch.from_numpy(x) for name, x in self.kept.draws.items()}
-        return arviz_data(self.record, *self.record.parameters(sites))
+        record, draws, more = self.record, self.kept.draws, {}
+        for name in {"linear_predictor", "residual_dependence"} & draws.keys():
+            more[name] = draws[name], ["outcome", f"{name}_summary"]
+        for k, (name, link) in enumerate(zip(record.outcomes.names, record.links, strict=True)):
+            if isinstance(link, KnotLink) and (gaps := draws.get(f"gaps_{k}")) is not None:
+                more[f"cut_points_{name}"] = np.insert(gaps.cumsum(2), 0, 0, 2), [f"cut_{name}"]
+        for layout, _ in () if record.terms is None else record.terms.parts:
+            variance = draws[f"variance_{layout.name}"] * record.scaling.z_scale**2 * layout.size
+            more[f"variance_{layout.name}"] = variance, ["outcome"]
+            if (correlation := draws.get(f"correlation_{layout.name}")) is not None:
+                more[f"correlation_{layout.name}"] = correlation, ["outcome", "other_outcome"]
+        for name, value in ({} if record.terms is None else record.terms.ranges()).items():
+            more[f"range_{name}"] = np.full(draws["B"].shape[:2], value), []  # the chains hold it
+        sites = {name: torch.from_numpy(x) for name, x in draws.items()}
+        return arviz_data(record, *record.parameters(sites), more)
+
+
+def _tensor(array: np.ndarray) -> torch.Tensor:
+    return torch.tensor(array, device="cpu")

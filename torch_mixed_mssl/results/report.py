@@ -94,9 +94,16 @@ def sure_screening(record: Record, constant: float) -> np.ndarray:
 
 
 def arviz_data(
-    record: Record, coef: np.ndarray, intercept: np.ndarray, precision: np.ndarray
+    record: Record,
+    coef: np.ndarray,
+    intercept: np.ndarray,
+    precision: np.ndarray,
+    more: dict[str, Any] | None = None,
 ) -> Any:
-    """Draws with ``(chains, draws)`` in front, as ArviZ 0.x or 1.x holds them."""
+    """Draws with ``(chains, draws)`` in front, as ArviZ 0.x or 1.x holds them.
+
+    ``more`` has further draws by name, each with the names of its other dimensions.
+    """
     import arviz
 
     outcomes, covariates = record.outcomes.names, record.covariates.contrast_names
@@ -106,9 +113,11 @@ def arviz_data(
             "coef": ["outcome", "covariate"],
             "intercept": ["outcome"],
             "precision": ["outcome", "other_outcome"],
+            **{name: dims for name, (_, dims) in (more or {}).items()},
         },
     }
     groups = {"posterior": {"coef": coef, "intercept": intercept, "precision": precision}}
+    groups["posterior"] |= {name: draws for name, (draws, _) in (more or {}).items()}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, **labels)
     return arviz.from_dict(groups, **labels)

@@ -1,176 +1,107 @@
 """Draw the latent outcomes that were seen only as intervals, or not at all."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
+from ...ops import linalg
 from ...ops.gaussian import posterior_draws as draws
-from ...ops.gaussian.normal import StandardInterval
-from ..problem import Problem
-from .chains import Chains, Prior
-from .products import Products
-from .recalibration import Intervals, recalibrate
-
-# Rows are copied until there are this many, or twice as many as there were.
-_MAX_COPIES = 5000
-
-
-@dataclass(frozen=True)
-class Copies:
-    """The N latent rows. A row that counts w times has w of them, as far as there is room."""
-
-    rows: Tensor | None  # (N,): the row that each stands for; None if that is itself
-    weights: Tensor  # (N,)
-    is_exact: bool  # whether every weight is 0 or 1
-    open: dict[int, Tensor | None]  # by outcome, the copies that are not points; None for all
-    one_sided: dict[int, bool]
-    half_lines: dict[int, tuple[Tensor, Tensor]]  # fixed bounds, and 1 if z is above, else -1
-    knotted: frozenset[int]  # the outcomes that have knots
-    num_rows: int
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Copies":
-        observations, weights = problem.observations, problem.design.weights.flatten()
-        lower, upper, rows = observations.lower, observations.upper, None
-        room = max(2 * len(weights), _MAX_COPIES)
-        counts = (weights * (room / weights.sum()).clamp(max=1)).round().clamp(min=1)
-        if counts.max() > 1:
-            rows = torch.repeat_interleave(counts.long())
-            lower, upper, weights = lower[:, rows], upper[:, rows], (weights / counts)[rows]
-        is_open, is_wide = lower < upper, lower.isinf() | upper.isinf()
-        latent = observations.latent.tolist()
-        knotted = frozenset(
-            () if observations.knots is None else observations.knots.outcomes.tolist()
-        )
-        bound, sign = (
-            lower.where(upper.isinf(), upper).to(weights),
-            2 * upper.isinf().to(weights) - 1,
-        )
-        return cls(
-            rows,
-            weights,
-            bool(((weights == 0) | (weights == 1)).all()),
-            {k: None if is_open[k].all() else is_open[k].nonzero()[:, 0] for k in latent},
-            {k: bool((is_wide[k] == is_open[k]).all()) for k in latent},
-            {k: (bound[k], sign[k]) for k in latent if is_wide[k].all() and k not in knotted},
-            knotted,
-            observations.lower.shape[1],
-        )
-
-    def recalibrated(self, turn: int | None) -> frozenset[int]:
-        """The outcomes with knots, and the one of the others without points whose turn it is."""
-        others = [k for k, index in self.open.items() if index is None and k not in self.knotted]
-        return self.knotted | (
-            {others[turn % len(others)]} if others and turn is not None else set()
-        )
-
-    def spread(self, values: Tensor) -> Tensor:
-        """``(..., n) -> (..., N)``."""
-        return values if self.rows is None else values.index_select(-1, self.rows)
-
-    def average(self, values: Tensor) -> Tensor:
-        """``(..., N) -> (..., n)``."""
-        if self.rows is None:
-            return values
-        total = values.new_zeros(*values.shape[:-1], self.num_rows).index_add_(
-            -1, self.rows, values
-        )
-        return total / self.rows.bincount()
+from ...ops.gaussian.normal import StandardInterval, log_mass
+from .state import ChainState, Target
 
 
 class Imputed(NamedTuple):
     """What the other steps need of the latent outcomes."""
 
-    residual: Tensor  # (C, q, N)
-    scatter: Tensor  # (C, q, q)
+    scatter: Tensor  # (C, q, q): the residuals' weighted sums of products
+    weights: Tensor  # (C or 1, 1, N): how often each copy counts
     scales: Tensor | None  # (C, 1, N): under heavy tails, the factor on each copy's precision
+    adjustment: Tensor | None  # (C, q, N): what weights add to the residuals, for the mean's steps
 
-    def regression(
-        self, copies: Copies, precision: Tensor, generator: Generator
-    ) -> tuple[Tensor, Tensor]:
-        """Residuals ``(C, q, n)`` for the steps of the mean, and the precision they all have.
+    def regression(self, state: ChainState, generator: Generator) -> tuple[Tensor, Tensor]:
+        """Residuals ``(C, q, N)`` for the steps of the mean, and the precision that all have.
 
         Imputed data tops up each row to the largest scale, so that one Gram matrix serves.
         """
+        residual = state.residual if self.adjustment is None else state.residual + self.adjustment
         if self.scales is None:
-            return copies.average(self.residual), precision
-        top, factor = self.scales.amax(2, keepdim=True), torch.linalg.cholesky_ex(precision).L
-        size = ((top - self.scales) / copies.weights).sqrt().nan_to_num(0.0, 0.0)
-        noise = draws.normal(self.residual, generator) * size
-        noise = torch.linalg.solve_triangular(factor.mT.to(noise.dtype), noise, upper=True)
-        return copies.average(noise.addcmul_(self.scales, self.residual) / top), precision * top
+            return residual, state.precision
+        top, factor = self.scales.amax(2, True), torch.linalg.cholesky_ex(state.precision).L
+        size = ((top - self.scales) / self.weights).sqrt().nan_to_num(0.0, 0.0)
+        noise = draws.normal(residual, generator) * size
+        noise = torch.linalg.solve_triangular(factor.mT, noise, upper=True)
+        return noise.addcmul_(self.scales, residual) / top, state.precision * top
 
 
-def draw_latent(
-    problem: Problem,
-    products: Products,
-    copies: Copies,
-    prior: Prior,
-    chains: Chains,
-    recalibrated: frozenset[int],
-    is_starting: bool,
-    generator: Generator,
-) -> tuple[Chains, Imputed]:
-    """A Gibbs sweep over the outcomes, of which some are first :func:`recalibrate`-d."""
-    mean = products.predict(chains.coefficients).add_(chains.intercept + chains.offset)
-    if problem.terms is not None and chains.effects is not None:
-        mean += problem.terms.spread(chains.effects.values)
-    mean = copies.spread(mean)
-    residual, dtype = chains.latent - mean, mean.dtype
-    lower, upper = (copies.spread(x) for x in problem.observations.bounds(chains.gaps, dtype))
-    diagonal = chains.precision.diagonal(0, 1, 2)[..., None]
-    slopes = (diagonal[..., 0].diag_embed() - chains.precision).div(diagonal).to(dtype)
-    deviations = diagonal.rsqrt().to(dtype)
-    excess = None if copies.is_exact else torch.zeros_like(residual)
-    scales = _draw_scales(problem.observations.df, chains, residual, generator)
-    widths = None if scales is None else scales[:, 0].rsqrt()
-    half_lines = copies.half_lines if scales is None and excess is None else {}
+def draw_latent(target: Target, state: ChainState, generator: Generator) -> Imputed:
+    """A Gibbs sweep over the outcomes, which updates the residuals."""
+    rows, residual, weights = target.rows, state.residual, target.rows.weights.view(1, 1, -1)
+    if rows.num_nodes is not None:
+        return _integrate(target, state, rows.num_nodes, generator)
+    scales = _draw_scales(rows.observations.df, state, generator)
+    adjustment = _sweep(target, state, scales, generator) if rows.open else None
+    weighted = residual * (weights if scales is None else weights * scales)
+    return Imputed(weighted @ residual.mT, weights, scales, adjustment)
 
-    for k, index in copies.open.items():
-        shift, deviation = torch.bmm(slopes[:, k : k + 1], residual)[:, 0], deviations[:, k]
-        if k in half_lines and k not in recalibrated:
-            bound, sign = half_lines[k]
-            step = sign * deviation
-            reach = (shift + mean[:, k]).sub_(bound).div_(step)
-            residual[:, k] = shift.addcmul_(step, draws.normal_below(reach, generator), value=-1)
-            continue
+
+def _sweep(
+    target: Target, state: ChainState, scales: Tensor | None, generator: Generator
+) -> Tensor | None:
+    rows, residual, mean = target.rows, state.residual, state.mean(target)
+    lower, upper = rows.observations.bounds(state.gaps, mean.dtype)
+    diagonal = state.precision.diagonal(0, 1, 2)[..., None]
+    slopes = (diagonal[..., 0].diag_embed() - state.precision).div(diagonal).split(1, 1)
+    deviations = (diagonal if scales is None else diagonal * scales).rsqrt().unbind(1)
+    excess = None if rows.is_whole else torch.zeros_like(residual)
+    for k, index in rows.open.items():
+        shift, deviation = torch.bmm(slopes[k], residual)[:, 0], deviations[k]
         centre = shift + mean[:, k]
-        low, high = lower[:, k], upper[:, k]
-        if widths is not None:
-            deviation = deviation * (widths if index is None else widths[:, index])
-        if index is not None:
-            shift, centre, low, high = (x[:, index] for x in (shift, centre, low, high))
-        low, high = (low - centre) / deviation, (high - centre) / deviation
-        if k in recalibrated:
-            linear = copies.spread(products.predict(chains.sparse[:, k : k + 1])[:, 0])
-            intervals = Intervals(low, high, linear, deviation, copies.weights, copies.rows)
-            chains, low, high, moved = recalibrate(
-                problem, prior, chains, k, intervals, is_starting, generator
-            )
-            mean[:, k] += moved
-        interval = StandardInterval(low, high, copies.one_sided[k])
-        drawn = interval.quantile(draws.uniform(low, generator))
+        if k in rows.half_lines and excess is None:
+            bound, sign = rows.half_lines[k]
+            step = sign * deviation
+            drawn = draws.normal_below(centre.sub_(bound).div_(step), generator)
+            torch.addcmul(shift, step, drawn, value=-1, out=residual[:, k])
+            continue
         where = slice(None) if index is None else index
-        residual[:, k, where] = shift.addcmul_(drawn, deviation)
+        low, high = (((x[:, k] - centre) / deviation)[:, where] for x in (lower, upper))
+        interval, deviation = StandardInterval(low, high), deviation.expand_as(shift)[:, where]
+        drawn = interval.quantile(draws.uniform(low, generator))
+        residual[:, k, where] = shift[:, where].addcmul(drawn, deviation)
         if excess is not None:
             excess[:, k, where] = (drawn - interval.moments()[0]) * deviation
-
-    chains = chains._replace(latent=mean.add_(residual))
-    weights = copies.weights if scales is None else copies.weights * scales
-    scatter = ((residual * weights) @ residual.mT).double()
-    if excess is not None:
-        # A copy of weight w stands for the mean of w draws, which has 1 / w of their variance.
-        residual = residual.addcmul(excess, copies.weights.rsqrt().nan_to_num(posinf=1) - 1)
-    return chains, Imputed(residual, scatter, scales)
+    # A copy of weight w stands for the mean of w draws, which has 1 / w of their variance.
+    return None if excess is None else excess * (rows.weights.rsqrt().nan_to_num(posinf=1) - 1)
 
 
-def _draw_scales(
-    df: float | None, chains: Chains, residual: Tensor, generator: Generator
-) -> Tensor | None:
+def _integrate(target: Target, state: ChainState, num_nodes: int, generator: Generator) -> Imputed:
+    """Under large weights: how often each node of the GHK rule occurs among a row's latent values.
+
+    The counts are multinomial, and are drawn from its normal limit.
+    """
+    rows, mean, q = target.rows, state.mean(target), state.residual.shape[1]
+    lower, upper = (x - mean for x in rows.observations.bounds(state.gaps, mean.dtype))
+    root, white = torch.linalg.cholesky_ex(linalg.invert(state.precision)).L, torch.zeros_like(mean)
+    nodes = torch.quasirandom.SobolEngine(q).draw(num_nodes, dtype=mean.dtype).to(mean.device).mT
+    nodes = (nodes + 0.5 / num_nodes).repeat(1, mean.shape[2] // num_nodes)
+    log_weight = torch.zeros_like(mean[:, 0])
+    for k in range(q):
+        centre, deviation = (root[:, k : k + 1] @ white)[:, 0], root[:, k, k : k + 1]
+        low, high = (lower[:, k] - centre) / deviation, (upper[:, k] - centre) / deviation
+        white[:, k] = StandardInterval(low, high).quantile(nodes[k])
+        log_weight += torch.where(low < high, log_mass(low, high), -low.square() / 2)
+    state.residual = residual = root @ white
+    shares = log_weight.unflatten(1, (-1, num_nodes)).softmax(2)
+    expected = shares * (rows.weights * num_nodes).view(-1, num_nodes)
+    noise = expected.sqrt() * draws.normal(expected, generator)
+    counts = (expected + noise - shares * noise.sum(2, True)).flatten(1)[:, None]
+    adjustment = residual * ((counts / rows.weights).nan_to_num(0.0) - 1)
+    return Imputed((residual * counts) @ residual.mT, counts, None, adjustment)
+
+
+def _draw_scales(df: float | None, state: ChainState, generator: Generator) -> Tensor | None:
     if df is None:
         return None
-    distance = (chains.precision.to(residual.dtype) @ residual * residual).sum(1, keepdim=True)
-    shape = torch.full_like(distance, (df + residual.shape[1]) / 2)
+    distance = (state.precision @ state.residual * state.residual).sum(1, keepdim=True)
+    shape = torch.full_like(distance, (df + state.residual.shape[1]) / 2)
     return 2 * draws.gamma(shape, generator) / (df + distance)

@@ -1,251 +1,189 @@
-"""Draw the sparse part of the coefficients: which entries it has, and their values.
+"""Draw which coefficients are included, with the values of all included ones integrated out.
 
-A move takes out one effect, or none, and puts back one, or none, after scoring every covariate in
-one product. So an effect passes between correlated covariates as easily as it comes or goes.
+A move takes out one effect, or none, and puts back one, or none, after scoring every covariate
+given those that stay. So an effect passes between correlated covariates as easily as it comes or
+goes, and a covariate that only matters beside another is seen.
 """
-
-from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
+from ...ops import linalg
 from ...ops.gaussian import posterior_draws as draws
 from ...ops.numerics import running_sum
-from ..problem import Term
-from .chains import Chains, Prior, draw_slab_weights
-from .products import Absorbed, Products
-
-# Outcomes are updated in at most this many turns, however many there are.
-_NUM_TURNS = 4
-# Each outcome's slab has a rate of its own, tied to the others' as firmly as by four effects. Their
-# common scale has a prior mean of half a residual standard deviation.
-_POOLING, _TYPICAL_SIZE = 4.0, 0.5
-
-
-class Conditional(NamedTuple):
-    """Each entry of the sparse part, given all else; ``(C, q, p)``."""
-
-    probability: Tensor  # that it is not 0
-    mean: Tensor  # if it is not
-    variance: Tensor
-
-
-class Absorber(NamedTuple):
-    """A term whose effects follow the coefficients.
-
-    Otherwise the effect of a covariate that is constant in groups could not pass to the groups.
-    """
-
-    term: Term
-    place: slice  # among all effects
-    overlap: Tensor  # (r, p), as in ``Products``
-    cross: Tensor  # (C, q, r): the residuals' products with its basis
-    precision: Tensor  # (C, q, q), of its prior
-
-
-class _Regressions(NamedTuple):
-    """Independent regressions on the same covariates, one a row."""
-
-    coefficients: Tensor  # (R, p)
-    score: Tensor  # (R, p): the gradient of the log likelihood, over ``information``
-    information: Tensor  # (R, 1): the precision of the noise
-    variance: Tensor  # (R, p): of each entry's normal slab, infinite if it is flat
-    log_odds: Tensor  # (R, p): of inclusion, a priori; -inf where that is not in question
+from .columns import AbsorbedGram, DesignColumns
+from .hamiltonian import draw_ridge
+from .regressions import Block, Regressions, decouple
+from .terms import covariance_of
 
 
 def draw_sparse(
-    products: Products,
-    prior: Prior,
-    chains: Chains,
-    cross: Tensor,
+    parts: Regressions,
+    residual: Tensor,
     precision: Tensor,
-    absorber: Absorber | None,
+    turn: slice,
+    absorber: int | None,
     num_moves: int,
     generator: Generator,
-) -> tuple[Chains, Conditional]:
-    """``cross`` ``(C, q, p)`` correlates the covariates with residuals of that ``precision``."""
-    sparse, cross = chains.sparse.clone(), cross.clone()
-    if sparse.numel() == 0:
-        return chains, Conditional(sparse, sparse, sparse)
-    rate = chains.sharpness * prior.slab_rate
-    unseen = -2 * draws.uniform(sparse, generator).log()
-    variance = torch.where(
-        sparse == 0, unseen, draws.laplace_variance(rate * sparse.abs(), generator)
+) -> Tensor:
+    """Update some outcomes' coefficients and ``residual``, whose rows have ``precision``.
+
+    The effects of the term ``absorber`` are integrated out too, and follow the coefficients.
+    Otherwise the effect of a covariate that is constant in groups could not pass to the groups.
+    Returns the probabilities ``(C, k, p + 1)`` of inclusion, each given the other choices.
+    """
+    design, state = parts.target.design, parts.state
+    spread = design.weights.rsqrt().nan_to_num(posinf=0)
+    own, information = decouple(residual, precision, turn, spread, generator)
+    score, shape = design.collect(own), (*own.shape[:2], -1)
+    gram: DesignColumns | AbsorbedGram = design
+    if absorber is not None:
+        prior, columns, overlap = parts.target.terms[absorber]
+        assert overlap is not None
+        scale, inverse = prior.scale.at(state.sites)[:, None], covariance_of(prior, state.sites)
+        inverse = linalg.invert(inverse)
+        effects, stiffness = decouple(state.effects[absorber], inverse, turn, scale, generator)
+        ridge = stiffness / (information * scale.square())
+        slack = (columns.diagonal + ridge).reciprocal()
+        score = score - ((columns.collect(own) - ridge * effects) * slack) @ overlap
+        gram = AbsorbedGram(design, overlap, slack.flatten(0, 1))
+    score, information = (x.flatten(0, 1)[:, None] for x in (score, information))
+
+    spike, variance = (
+        x[:, turn].flatten(0, 1)[:, None] for x in (parts.spike, parts.spike_variance)
     )
-    variance = variance.div_(rate.square()).masked_fill_(prior.flat, torch.inf)
-    share = chains.theta[:, prior.groups.index] * (1 - prior.overlap)
-    log_odds = torch.where(prior.penalized, share.logit(), -torch.inf)
-    conditional = sparse.new_empty(3, *sparse.shape)
+    move, pushed = draw_ridge(gram, spike, score, information, variance, generator)
+    state.coefficients[:, turn] += move.view(shape)
 
-    q, follower = sparse.shape[1], None
-    noises: list[Tensor] | list[None] = [None, None]
-    if q > _NUM_TURNS:
-        noises = products.noise(cross, None if absorber is None else absorber.term, generator)
-    if absorber is not None and chains.effects is not None:
-        follower = _Follower(absorber, chains.effects.values, noises[1], generator)
-        chains = chains._replace(effects=chains.effects._replace(values=follower.all_effects))
-    for first in range(min(_NUM_TURNS, q)):
-        turn = slice(first, None, _NUM_TURNS)
-        score, information = _decouple(cross, precision, turn, noises[0])
-        grams: Products | Absorbed = products
-        if follower is not None:
-            grams, score = follower.absorb(products, score, precision, turn)
-        parts = (sparse[:, turn], score, information, variance[:, turn], log_odds[:, turn])
-        regressions = _Regressions(*(part.flatten(0, 1) for part in parts))
-        regressions, given_rest = _exchange(grams, regressions, num_moves, generator)
-        regressions = _draw_values(grams, regressions, generator)
-        conditional[:, :, turn] = torch.stack(given_rest).view(3, *score.shape)
-        drawn = regressions.coefficients.view(score.shape)
-        if follower is not None and isinstance(grams, Absorbed):
-            follower.follow(drawn - sparse[:, turn], grams, turn)
-        sparse[:, turn] = drawn
-        cross[:, turn] += regressions.score.view(score.shape) - score
-    return chains._replace(sparse=sparse), Conditional(*conditional)
+    old = parts.block(turn, generator)
+    exchange = _Exchange(gram, old, score - pushed, information, num_moves, generator)
+    for slot in range(num_moves):
+        exchange.take_out(slot)
+        exchange.put_back(slot)
+    change = parts.adopt(turn, old, exchange.draw_values(generator)) + move.view(shape)
+    residual[:, turn] -= design.spread(change)
+    if absorber is not None and isinstance(gram, AbsorbedGram):
+        taken = gram.taken(change.flatten(0, 1)[:, None]).view(shape)
+        state.effects[absorber][:, turn] -= taken
+        residual[:, turn] += columns.spread(taken)
+    return exchange.probability().view(shape)
 
 
-def draw_slab(prior: Prior, chains: Chains, generator: Generator) -> tuple[Chains, Tensor]:
-    """Draw the slab's share, and its scale if that is learned; also who is in it, ``(C, q, p)``."""
-    in_slab = (chains.sparse != 0) & prior.penalized
-    if prior.residual_root is None:
-        hidden = slab_probability(prior, chains.theta, chains.sparse.new_zeros(()))
-        in_slab |= (draws.uniform(chains.sparse, generator) < hidden) & prior.penalized
-    else:
-        count = in_slab.sum(2, keepdim=True).to(chains.sparse.dtype)
-        size = (chains.sparse.abs() * prior.slab_rate * in_slab).sum(2, keepdim=True)
-        total = chains.sharpness.sum(1, keepdim=True) + 2 / (_POOLING * _TYPICAL_SIZE)
-        common = (
-            draws.gamma(torch.full_like(total, 2 + _POOLING * count.shape[1]), generator) / total
-        )
-        sharpness = draws.gamma(count + _POOLING, generator) / (size + common)
-        chains = chains._replace(sharpness=sharpness)
-    theta = draw_slab_weights(prior.groups, chains.theta, in_slab, prior.penalized, generator)
-    return chains._replace(theta=theta), in_slab
+class _Exchange:
+    """Regressions on a few slots, each of which holds a covariate or is blank, and on the factors.
 
-
-def slab_probability(prior: Prior, theta: Tensor, non_zero: Tensor) -> Tensor:
-    """The probability ``(C, q, p)`` of the slab, from that of a sparse entry that is not 0."""
-    share = theta[:, prior.groups.index]
-    hidden = share * prior.overlap
-    return non_zero + (1 - non_zero) * hidden / (1 - share + hidden)
-
-
-class _Follower:
-    """An absorber's effects through the turns of one sweep."""
+    The first slots are a hand that is dealt from the effects and from as many blanks as it has
+    cards. Each move updates the slots' posterior, and every covariate's partial score and sum of
+    squares, by a matrix of rank one. Tensors are ``(R, 1 or slots, P or slots)``, in units of the
+    noise.
+    """
 
     def __init__(
-        self, absorber: Absorber, effects: Tensor, noise: Tensor | None, generator: Generator
+        self,
+        gram: DesignColumns | AbsorbedGram,
+        block: Block,
+        score: Tensor,
+        information: Tensor,
+        num_moves: int,
+        generator: Generator,
     ) -> None:
-        self.all_effects = effects.clone()
-        self._effects, self._cross = self.all_effects[..., absorber.place], absorber.cross.clone()
-        self._absorber, self._noise = absorber, noise
-        self._prior_noise = None if noise is None else draws.normal(noise, generator)
+        self._gram, self._block, self._information = gram, block, information
+        size, is_free = score.shape[2], block.log_odds.isfinite()
+        is_effect = block.included & is_free
+        keys = draws.uniform(score, generator, len(score), size + num_moves)
+        keys = keys * pad(is_effect, (0, num_moves), value=True)
+        keys = keys + pad(block.included, (0, num_moves), value=True)
+        keys, cards = keys.topk(int(block.included.sum(1).max()) + num_moves)
+        used = (keys > 0) & (cards < size)
+        self._index = cards.where(used, size - 1)
+        self._used = pad(used, (0, block.loadings.shape[1]), value=True).to(score)
+        self._in_hand = used[:, :num_moves].sum(1, True)
+        # With h other effects in the hand and s in all, the chance of this deal favours a blank by:
+        others = torch.arange(num_moves, dtype=score.dtype, device=score.device)
+        effects = is_effect.sum(1, True) - self._in_hand + others
+        self._blank = ((others + 1) * (effects + num_moves + 1) / (effects + 1)).log()
+        self._levels = draws.uniform(score, generator, num_moves, len(score), 1)
 
-    def absorb(
-        self, products: Products, score: Tensor, precision: Tensor, turn: slice
-    ) -> tuple[Absorbed, Tensor]:
-        """The regressions of a turn, and their score, with the effects integrated out."""
-        term, _, overlap, _, prior_precision = self._absorber
-        of_data, information = _decouple(self._cross, precision, turn, self._noise)
-        of_prior, stiffness = _decouple(-self._effects, prior_precision, turn, self._prior_noise)
-        ridge = stiffness / information
-        slack = (term.gram + ridge).reciprocal()
-        score = score - (of_data.addcmul(ridge, of_prior) * slack) @ overlap
-        return Absorbed.of(products, overlap, slack.flatten(0, 1)), score
+        # Rounding would leave collinear covariates with a singular matrix.
+        self._ridge = block.stiffness[:, None] / information + 1e-12 * gram.diagonal + 1e-300
+        self._rows = gram.gram_rows(self._index) * used[..., None]
+        if block.loadings.numel():
+            self._rows = torch.cat([self._rows, gram.times(block.directions)], 1)
+        values = torch.cat([block.values.gather(1, self._index), block.loadings], 1)
+        self._score = score.baddbmm(values[:, None], self._rows)  # as if all slots were 0
+        factor, right = self._system()
+        self._inverse = linalg.inverse_of_factor(factor) * self._used[:, None]
+        self._mean = right.mT @ self._inverse
+        self._squares = gram.diagonal - (self._inverse @ self._rows * self._rows).sum(1, True)
+        self._partial = self._score.baddbmm(self._mean, self._rows, alpha=-1)
+        self._log_odds = block.log_odds.masked_fill(block.included, -torch.inf)
 
-    def follow(self, change: Tensor, grams: Absorbed, turn: slice) -> None:
-        """Move the effects against a ``change`` ``(C, k, p)`` of the coefficients."""
-        pushed = change @ grams.overlap.mT
-        taken = pushed * grams.slack.view_as(pushed)
-        self._effects[:, turn] -= taken
-        self._cross[:, turn] -= pushed - taken * self._absorber.term.gram
+    def take_out(self, slot: int) -> None:
+        column, here = self._inverse[:, slot : slot + 1].clone(), slice(slot, slot + 1)
+        weight = (self._used[:, None, here] / column[..., here]).nan_to_num(0.0)
+        slopes, mean = column @ self._rows, self._mean[..., here] * weight
+        self._squares.addcmul_(slopes * weight, slopes)
+        self._partial.addcmul_(slopes, mean)
+        self._mean.addcmul_(column, mean, value=-1)
+        self._inverse.addcmul_(column.mT, column * weight, value=-1)
+        index = self._index[:, here]
+        self._log_odds.scatter_(1, index, self._block.log_odds.gather(1, index))
+        self._in_hand = self._in_hand - self._used[:, here].long()
 
+    def put_back(self, slot: int) -> None:
+        logits, total = self._logits()
+        chances = torch.cat([logits, self._blank.gather(1, self._in_hand)], 1).softmax(1)
+        choice = torch.searchsorted(running_sum(chances, 1), self._levels[slot])
+        is_new, index = choice < logits.shape[1], choice.clamp(max=logits.shape[1] - 1)
+        place, row = index[:, None], self._gram.gram_rows(index) * is_new[:, None]
+        slopes = self._rows.gather(2, place.expand(-1, self._rows.shape[1], -1)).mT @ self._inverse
+        rest = row.baddbmm(slopes, self._rows, alpha=-1)
+        weight = is_new[:, None] / total.gather(2, place)
+        value = self._partial.gather(2, place) * weight
+        self._squares.addcmul_(rest * weight, rest, value=-1)
+        self._partial.addcmul_(rest, value, value=-1)
+        slopes[..., slot] = -1
+        self._mean.addcmul_(slopes, value, value=-1)
+        self._inverse.addcmul_(slopes.mT, slopes * weight)
+        self._rows[:, slot : slot + 1] = row
+        self._index[:, slot : slot + 1], self._used[:, slot : slot + 1] = index, is_new
+        self._log_odds.scatter_(1, index, -torch.inf)
+        self._in_hand = self._in_hand + is_new
 
-def _decouple(
-    cross: Tensor, precision: Tensor, turn: slice, noise: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """The score ``(C, k, p)`` and information ``(C, k, 1)`` of some outcomes, made independent.
-
-    Imputed data tops their precision up to a diagonal one. A lone outcome needs none.
-    """
-    score = precision[:, turn].to(cross.dtype) @ cross
-    information = block = precision[:, turn, turn]
-    if noise is not None:
-        scale = block.diagonal(0, 1, 2).sqrt()[..., None]
-        information = 1.001 * scale * (block.abs() / scale.mT).sum(2, keepdim=True)
-        root = torch.linalg.cholesky_ex(information[..., 0].diag_embed() - block).L
-        score = score.baddbmm_(root.to(score.dtype), noise[:, turn])
-    information = information.to(score.dtype)
-    return score / information, information
-
-
-def _exchange(
-    products: Products | Absorbed, regressions: _Regressions, num_moves: int, generator: Generator
-) -> tuple[_Regressions, Conditional]:
-    """Deal ``num_moves`` cards from the effects and as many blanks, and redraw each in turn."""
-    coefficients, score, information, variance, log_odds = regressions
-    coefficients, (rows, p), spread = coefficients.clone(), score.shape, products.spread
-    shrunk = (spread + (information * variance).reciprocal()).reciprocal()
-    posterior = shrunk / information
-    base = log_odds - (information * variance * spread).log1p() / 2
-    slope, deviation = shrunk * information / 2, posterior.sqrt()
-
-    is_effect = (coefficients != 0) & log_odds.isfinite()
-    deck = torch.nn.functional.pad(is_effect, (0, num_moves), value=True)
-    cards = (draws.uniform(score, generator, *deck.shape) * deck).topk(num_moves).indices
-    held, places = cards < p, cards.clamp(max=p - 1)
-    taken = coefficients.gather(1, places) * held
-    # With m other effects in the hand and s in all, the chance of this deal favours a blank by:
-    others = torch.arange(num_moves, dtype=score.dtype, device=score.device)
-    in_hand = held.sum(1, keepdim=True)
-    effects = is_effect.sum(1, keepdim=True) - in_hand + others
-    blank = ((others + 1) * (effects + num_moves + 1) / (effects + 1)).log()
-
-    levels = draws.uniform(score, generator, num_moves, rows, 1)
-    noises = draws.normal(score, generator, num_moves, rows, 1)
-    place, value = places[:, :1], torch.zeros_like(information)
-    hand = zip(places.split(1, 1), (-taken).split(1, 1), held.long().split(1, 1), strict=True)
-    for (old, removal, was_effect), level, noise in zip(hand, levels, noises, strict=True):
-        coefficients.scatter_add_(1, old, removal)
-        score = score - products.gram_times_few(
-            torch.cat([place, old], 1), torch.cat([value, removal], 1)
+    def draw_values(self, generator: Generator) -> Block:
+        """The block, with the values of all slots drawn jointly."""
+        (factor, right), block, size = self._system(), self._block, self._index.shape[1]
+        noise = draws.normal(right, generator) * self._information.rsqrt()
+        drawn = draws.from_precision(factor, right, noise)[..., 0] * self._used
+        zeros = torch.zeros_like(block.values)
+        return block._replace(
+            values=zeros.scatter_add(1, self._index, drawn[:, :size]),
+            included=zeros.scatter_add(1, self._index, self._used[:, :size]) > 0,
+            loadings=drawn[:, size:],
         )
-        in_hand = in_hand - was_effect
-        logits = base.addcmul(slope * score, score).masked_fill_(coefficients != 0, -torch.inf)
-        chances = torch.cat([logits, blank.gather(1, in_hand)], 1).softmax(1)
-        choice = torch.searchsorted(running_sum(chances, 1), level)
-        is_new, place = choice < p, choice.clamp(max=p - 1)
-        value = (score * shrunk).addcmul_(deviation, noise).gather(1, place) * is_new
-        coefficients.scatter_add_(1, place, value)
-        in_hand = in_hand + is_new
-    score = score - products.gram_times_few(place, value)
 
-    alone = score.addcmul(coefficients, spread)
-    probability = base.addcmul(slope * alone, alone).sigmoid().masked_fill(variance.isinf(), 1)
-    moved = regressions._replace(coefficients=coefficients, score=score)
-    return moved, Conditional(probability, alone * shrunk, posterior)
+    def probability(self) -> Tensor:
+        """``(R, P)``, of each entry's inclusion given that of the others; 0 if it is not free."""
+        index, size = self._index, self._index.shape[1]
+        variance = self._inverse.diagonal(0, 1, 2)[:, :size]
+        evidence = self._information[:, 0] * self._mean[:, 0, :size].square() / variance
+        evidence = evidence + (variance * self._ridge[:, 0].gather(1, index)).log()
+        inside = (self._block.log_odds.gather(1, index) + evidence / 2).sigmoid().nan_to_num(0.0)
+        return self._logits()[0].sigmoid().scatter_(1, index, inside)
 
+    def _logits(self) -> tuple[Tensor, Tensor]:
+        """The log odds ``(R, P)`` of adding each covariate, and the precision it would have."""
+        total = self._squares.clamp(min=0) + self._ridge
+        evidence = (self._ridge / total).log().addcmul_(self._information, self._partial**2 / total)
+        return self._log_odds.add(evidence[:, 0], alpha=0.5).nan_to_num(-torch.inf), total
 
-def _draw_values(
-    products: Products | Absorbed, regressions: _Regressions, generator: Generator
-) -> _Regressions:
-    """Draw the values of all included entries jointly."""
-    coefficients, score, information, variance, _ = regressions
-    included = (coefficients != 0) | variance.isinf()
-    size = int(included.sum(1).max())
-    if size == 0:
-        return regressions
-    used, index = included.to(score.dtype).topk(size)
-    ridge = (information * variance.gather(1, index)).reciprocal()
-    gradient = (score.gather(1, index) - ridge * coefficients.gather(1, index)) * used
-    gram = products.gram_among(index) * (used[:, :, None] * used[:, None])
-    # Rounding would leave collinear covariates with a singular matrix.
-    rounding = 10 * torch.finfo(gram.dtype).eps * products.spread.expand_as(score).gather(1, index)
-    gram.diagonal(0, 1, 2).add_(ridge + rounding + (1 - used))
-    factor, failed = torch.linalg.cholesky_ex(gram.double())
-    noise = draws.normal(gradient, generator) * information.rsqrt()
-    step = draws.from_precision(factor, gradient.double()[..., None], noise.double()[..., None])
-    step = torch.where(failed[:, None] == 0, step[..., 0].to(used.dtype) * used, 0)
-    return regressions._replace(
-        coefficients=coefficients.scatter_add(1, index, step),
-        score=score - products.gram_times_few(index, step),
-    )
+    def _system(self) -> tuple[Tensor, Tensor]:
+        """The Cholesky factor of the slots' posterior precision, and their score ``(R, d, 1)``."""
+        rows, block = torch.cat([self._rows, self._score], 1), self._block
+        products = rows.gather(2, self._index[:, None].expand(-1, rows.shape[1], -1))
+        products = torch.cat([products, rows @ block.directions.mT], 2) * self._used[:, None]
+        ridges = self._ridge[:, 0].gather(1, self._index)
+        ridges = torch.cat([ridges, block.loading_stiffness / self._information[:, 0]], 1)
+        matrix = products[:, :-1] + (ridges + (1 - self._used)).diag_embed()
+        return torch.linalg.cholesky_ex(matrix).L, products[:, -1:].mT

@@ -1,159 +1,223 @@
-"""Draw the intercept, and the Gaussian effects of groups, places or relatives."""
+"""Draw a Gaussian term: its effects, and the factors of their covariance across outcomes.
+
+The effects are ``scale * (loadings @ factors + own)``, where the factors are standard normal and
+``own`` has the variances and the correlation. Each part of the covariance is drawn twice: given the
+effects, and with the effects following it. One of the two moves it far, whether the data says much
+or little (Yu and Meng, 2011).
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from ...ops import linalg
 from ...ops.gaussian import posterior_draws as draws
-from ..problem import Design, Effects, Problem, Term
-from .chains import Chains
+from ..reading import TermPrior
+from .columns import Columns, CovariateBasis
+from .hamiltonian import draw_ridge
+from .scales import Sites, draw_factor, draw_spread
+from .state import ChainState, GaussianTerm
 
 
-def draw_intercept(
-    design: Design, chains: Chains, residual: Tensor, precision: Tensor, generator: Generator
-) -> tuple[Chains, Tensor]:
-    """New chains and their residual ``(C, q, n)``, whose rows have ``precision`` ``(C, q, q)``."""
-    if not design.covariates.has_intercept:
-        return chains, residual
-    factor = torch.linalg.cholesky_ex(precision * design.total).L
-    noise = draws.normal(factor[..., :1], generator)
-    noise = torch.linalg.solve_triangular(factor.mT, noise, upper=True).to(residual.dtype)
-    shift = residual @ design.weights[0].mT / design.total + noise
-    return chains._replace(intercept=chains.intercept + shift), residual - shift
+class _Part(NamedTuple):
+    """Some of the effects ``(C, k, r)``, and the Gram matrix times them."""
+
+    values: Tensor
+    pushed: Tensor
+
+    @classmethod
+    def of(cls, columns: Columns, values: Tensor) -> "_Part":
+        return cls(values, columns.times(values))
+
+    def mixed(self, matrix: Tensor) -> "_Part":
+        return _Part(matrix @ self.values, matrix @ self.pushed)
+
+    def scaled(self, factor: Tensor) -> "_Part":
+        return _Part(self.values * factor, self.pushed * factor)
 
 
-def draw_terms(
-    problem: Problem, chains: Chains, residual: Tensor, precision: Tensor, generator: Generator
-) -> tuple[Chains, Tensor]:
-    """Draw each term with the intercept, and then its covariance; as :func:`draw_intercept`."""
-    terms, effects, design = problem.terms, chains.effects, problem.design
-    assert terms is not None
-    assert effects is not None
-    intercept, results = chains.intercept, []
-    for t, (term, old) in enumerate(zip(terms.parts, terms.split(effects.values), strict=True)):
-        residual = residual + term.basis.spread(old)
-        cross = term.basis.collect(residual * design.weights).double()
-        root = _root(effects.variance[:, t], effects.correlation[:, t])
-        shift, values, cross = _draw_effects(
-            design, term, root, cross, residual, precision, generator
-        )
-        if term.variance_rate is not None and (term.concentration is not None or len(root[0]) == 1):
-            root = _draw_covariance(term, root, values, generator)
-            root, values = _draw_mixing(term, root, values, cross, precision, generator)
-        elif term.variance_rate is not None:
-            root = _draw_deviations(term.variance_rate, root, values, generator)
-        shift, values = shift.to(residual.dtype), values.to(residual.dtype)
-        intercept, residual = intercept + shift, residual - shift - term.basis.spread(values)
-        variance = root.square().sum(2)
-        unit = root * variance.rsqrt()[..., None]
-        results.append((values, variance[:, None], (unit @ unit.mT)[:, None]))
-    values, variance, correlation = (
-        torch.cat(parts, dim)
-        for parts, dim in zip(zip(*results, strict=True), (2, 1, 1), strict=True)
+def own_root(prior: TermPrior, sites: Sites) -> Tensor:
+    """A root ``(C or 1, q, q)`` of the covariance without the loadings."""
+    deviation = prior.variance.at(sites).sqrt()
+    correlation = (
+        prior.correlation if prior.correlation_site is None else sites[prior.correlation_site]
     )
-    effects = Effects(values, effects.fitted, variance, correlation)
-    return chains._replace(intercept=intercept, effects=effects), residual
-
-
-def term_precision(effects: Effects, t: int) -> Tensor:
-    """The inverse ``(C, q, q)`` of a term's covariance across outcomes."""
-    return linalg.inverse_of_factor(_root(effects.variance[:, t], effects.correlation[:, t]))
-
-
-def _root(variance: Tensor, correlation: Tensor) -> Tensor:
+    if correlation is None:
+        return deviation.diag_embed()
     # A term without real variance can come within rounding of singular.
-    ridge = torch.full_like(variance, 1e-10).diag_embed()
-    return variance.sqrt()[..., None] * torch.linalg.cholesky_ex(correlation + ridge).L
+    ridge = torch.full_like(deviation, 1e-10).diag_embed()
+    return deviation[..., None] * torch.linalg.cholesky_ex(correlation + ridge).L
 
 
-def _draw_effects(
-    design: Design,
-    term: Term,
-    root: Tensor,
-    cross: Tensor,
+def loadings_of(prior: TermPrior, sites: Sites) -> Tensor | None:
+    """``(C or 1, q, m)``."""
+    if prior.loading_prior is not None:
+        return sites[prior.loading_prior.site]
+    return None if prior.loadings is None else prior.loadings[None]
+
+
+def covariance_of(prior: TermPrior, sites: Sites) -> Tensor:
+    """``(C or 1, q, q)``, across outcomes."""
+    root, loadings = own_root(prior, sites), loadings_of(prior, sites)
+    return root @ root.mT if loadings is None else root @ root.mT + loadings @ loadings.mT
+
+
+def draw_term(
+    term: GaussianTerm,
+    place: int,
+    state: ChainState,
     residual: Tensor,
     precision: Tensor,
     generator: Generator,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """A shift of the intercept with the effects integrated out, the effects, and the new cross.
+) -> Tensor | None:
+    """Update ``state`` and ``residual`` ``(C, q, N)``, whose rows have ``precision``.
 
-    Outcomes are rotated so that both the noise and the effects are independent between them.
+    Returns the factors times their scale, ``(C, m, r)``, if their loadings are latent.
     """
+    prior, columns, sites, old = term.prior, term.columns, state.sites, state.effects[place]
+    # Outcomes are rotated so that both the noise and the effects are independent between them.
     factor = torch.linalg.cholesky_ex(precision).L
-    signal, rotation = torch.linalg.eigh(factor.mT @ root @ root.mT @ factor)
-    signal, there = signal.clamp(min=0)[..., None], (factor @ rotation).mT
+    signal, rotation = torch.linalg.eigh(factor.mT @ covariance_of(prior, sites) @ factor)
+    signal, there = signal.maximum(signal[:, -1:] * 1e-14)[..., None], (factor @ rotation).mT
     back = torch.linalg.solve_triangular(factor.mT, rotation, upper=True)
-    variance, rotated = signal / (1 + signal * term.gram), there @ cross
-    shift = torch.zeros_like(signal)
-    if design.covariates.has_intercept:
-        sizes = term.basis.collect(design.weights).double()
-        total = design.total - (variance * sizes.square()).sum(2, keepdim=True)
-        total = total.clamp(min=100 * torch.finfo(residual.dtype).eps * design.total)
-        score = there @ (residual @ design.weights[0].mT).double()
-        score = score - (variance * sizes * rotated).sum(2, keepdim=True)
-        shift = (score / total).addcmul(total.rsqrt(), draws.normal(total, generator))
-        rotated = rotated - shift * sizes
-    values = (rotated * variance).addcmul_(variance.sqrt(), draws.normal(rotated, generator))
-    return back @ shift, back @ values, back @ rotated
+    scale, rotated = prior.scale.at(sites)[:, None], _Part.of(columns, there @ old)
+    cross = there @ columns.collect(residual)
+    without = back @ (cross + rotated.pushed)  # the products with residuals that lack this term
+    move, pushed = draw_ridge(columns, rotated.values, cross, 1.0, signal * scale**2, generator)
+    rotated, cross = _Part(rotated.values + move, rotated.pushed + pushed), cross - pushed
+
+    if prior.scale.sites:
+        squares = ((rotated.values / scale).square() / signal).sum(1)
+        draw_spread(prior.scale, sites, squares, squares.new_full((), old.shape[1]), generator)
+        slope, bend = ((rotated.values * x).sum((1, 2), True) for x in (cross, rotated.pushed))
+        stretch = draw_factor(prior.scale, sites, 1.0, slope[:, 0], bend, 0, generator)
+        scale, rotated = prior.scale.at(sites)[:, None], rotated.scaled(stretch[..., None])
+
+    own, shared, factors = rotated.mixed(back), None, None
+    root, loadings = own_root(prior, sites), loadings_of(prior, sites)
+    if loadings is not None:
+        # The factors given the effects, by correcting a draw from the prior.
+        white = draws.normal(old, generator, len(old), loadings.shape[2], old.shape[2])
+        guess = loadings @ white + root @ draws.normal(old, generator)
+        miss = (rotated.values / scale - there @ guess) / signal
+        factors = _Part.of(columns, (white + (there @ loadings).mT @ miss) * scale)
+        shared = factors.mixed(loadings)
+        own = _Part(own.values - shared.values, own.pushed - shared.pushed)
+        if prior.loading_prior is not None:
+            cross = without - own.pushed
+            factors = _draw_loadings(prior, state, factors, scale, cross, precision, generator)
+            shared = factors.mixed(sites[prior.loading_prior.site])
+        without = without - shared.pushed
+
+    if prior.correlation_site is not None:
+        own = _draw_covariance(term, sites, root, own.values / scale, without, precision, generator)
+    elif prior.variance.sites:
+        own = _draw_variance(prior, sites, root, own, scale, without, precision, generator)
+    state.effects[place] = new = own.values if shared is None else own.values + shared.values
+    residual -= columns.spread(new - old)
+    if isinstance(columns, CovariateBasis):
+        state.coefficients += columns.coefficients(new - old)
+    return None if factors is None or prior.loading_prior is None else factors.values
 
 
-def _draw_covariance(term: Term, root: Tensor, values: Tensor, generator: Generator) -> Tensor:
-    """A Metropolis step given the effects, from an inverse Wishart. It needs enough of them."""
-    assert term.variance_rate is not None
-    (_, q, size), steps = values.shape, torch.arange(values.shape[1], device=values.device)
-    if size - 2 < q:
-        return root
-    halves = ((size - 2 - steps) / 2).to(root.dtype).expand(len(root), -1)
-    bartlett = draws.normal(root, generator).tril(-1)
-    bartlett = bartlett + (2 * draws.gamma(halves, generator)).sqrt().diag_embed()
-    scatter, failed = torch.linalg.cholesky_ex(values @ values.mT)
-    half = torch.linalg.solve_triangular(bartlett, scatter.mT, upper=False)
-    both = torch.stack([torch.linalg.cholesky_ex(half.mT @ half).L, root])
-    variance = both.square().sum(3)
-    log_determinant = (both.diagonal(0, 2, 3).square() / variance).log().sum(2)
-    weight = (
-        _dimension(term, q) / 2 - 1
-    ) * log_determinant - variance @ term.variance_rate.double()
-    accepted = draws.accepts(weight[0] - weight[1], generator) & (failed == 0)
-    return torch.where(accepted[:, None, None], both[0], root)
+def _draw_loadings(
+    term: TermPrior,
+    state: ChainState,
+    factors: _Part,
+    scale: Tensor,
+    cross: Tensor,
+    precision: Tensor,
+    generator: Generator,
+) -> _Part:
+    """By regression on the factors. Then each factor trades scale with its loadings."""
+    prior, sites = term.loading_prior, state.sites
+    assert prior is not None
+    prior_precision = state.precision if prior.precision is None else prior.precision
+    root = torch.linalg.cholesky_ex(linalg.invert(prior_precision)).L
+    size = prior.scale.at(sites)[..., None]
+    values, pushed = factors.scaled(size)
+    fit = draws.MatrixRegression.of(root, precision, cross @ values.mT, values @ pushed.mT)
+    standard = fit.restore(fit.draw(1.0, generator))
+    in_loadings = (prior_precision @ standard * standard).sum(1)
+    in_factors, (_, q, r) = (factors.values / scale).square().sum(2), cross.shape
+    one = torch.ones_like(in_factors)
+    trade = draws.update_scale(one, (r - q) / 2, in_factors, in_loadings, generator)
+    sites[prior.site] = standard * size.mT * trade.rsqrt()[:, None]
+    draw_spread(prior.scale, sites, in_loadings / trade, one * q, generator)
+    return factors.scaled(trade.sqrt()[..., None])
 
 
-def _draw_mixing(
-    term: Term, root: Tensor, values: Tensor, cross: Tensor, precision: Tensor, generator: Generator
-) -> tuple[Tensor, Tensor]:
-    """Draw the covariance with the effects following it, which is how a small variance moves.
+def _draw_variance(
+    prior: TermPrior,
+    sites: Sites,
+    root: Tensor,
+    own: _Part,
+    scale: Tensor,
+    cross: Tensor,
+    precision: Tensor,
+    generator: Generator,
+) -> _Part:
+    """Under a fixed correlation. ``cross`` is for residuals that lack ``own``."""
+    plain = own.values / scale
+    bend = linalg.inverse_of_factor(root) * (plain @ plain.mT)
+    draw_factor(prior.variance, sites, -0.5, -bend.sum(2), bend, plain.shape[2], generator)
+    slope = (precision @ (cross - own.pushed) * own.values).sum(2)
+    bend = precision * (own.values @ own.pushed.mT)
+    return own.scaled(draw_factor(prior.variance, sites, 0.5, slope, bend, 0, generator)[..., None])
 
-    An LKJ correlation is that of q directions drawn uniformly in m dimensions. With exponential
-    squared lengths they are scale mixtures of normals, and so the coefficients of a regression.
-    """
-    assert term.variance_rate is not None
-    num_chains, q, size = values.shape
-    m = round(_dimension(term, q))
-    white = torch.linalg.solve_triangular(root, values, upper=False)
-    white = torch.cat([white, draws.normal(white, generator, num_chains, m - q, size)], 1)
-    variance = root.square().sum(2)
-    rate = draws.gamma(torch.full_like(variance, m / 2 - 1), generator) / variance
-    prior_root = (2 * (rate + term.variance_rate)).rsqrt().diag_embed()
-    regression = draws.MatrixRegression.of(
-        prior_root, precision, cross @ white.mT, (white * term.gram) @ white.mT
+
+def _draw_covariance(
+    term: GaussianTerm,
+    sites: Sites,
+    root: Tensor,
+    plain: Tensor,
+    cross: Tensor,
+    precision: Tensor,
+    generator: Generator,
+) -> _Part:
+    """Exponential variances and an LKJ correlation, likewise. ``plain`` is without the scale."""
+    prior = term.prior
+    assert prior.correlation_site is not None
+    (site,), (num_chains, q, size) = prior.variance.sites, plain.shape
+    rate = site.prior.rate.detach().to(root)
+    if size - 2 >= q:  # given the effects, an inverse Wishart is a close proposal
+        halves = (size - 2 - torch.arange(q, device=root.device)).to(root).expand(num_chains, q) / 2
+        bartlett = draws.normal(root, generator).tril(-1)
+        bartlett = bartlett + (2 * draws.gamma(halves, generator)).sqrt().diag_embed()
+        scatter, failed = torch.linalg.cholesky_ex(plain @ plain.mT)
+        half = torch.linalg.solve_triangular(bartlett, scatter.mT, upper=False)
+        both = torch.stack([torch.linalg.cholesky_ex(half.mT @ half).L, root])
+        weight = (prior.concentration + (q - 3) / 2) * _log_determinant(both)
+        weight = weight - (both.square().sum(3) * rate).sum(2)
+        accepted = draws.accepts(weight[0] - weight[1], generator) & (failed == 0)
+        root = torch.where(accepted[:, None, None], both[0], root)
+
+    # An LKJ correlation is that of q directions drawn uniformly in m dimensions. With exponential
+    # squared lengths they are scale mixtures of normals, and so the coefficients of a regression.
+    dimension = 2 * prior.concentration + q - 1
+    m, variance = max(round(dimension), q, 3), root.square().sum(2)
+    noise = draws.normal(plain, generator, num_chains, m, size)
+    noise[:, :q] = torch.linalg.solve_triangular(root, plain, upper=False)
+    white = _Part.of(term.columns, noise * prior.scale.at(sites)[:, None])
+    mixed_rate = draws.gamma(torch.full_like(variance, m / 2 - 1), generator) / variance
+    fit = draws.MatrixRegression.of(
+        (2 * (mixed_rate + rate)).rsqrt().diag_embed(),
+        precision,
+        cross @ white.values.mT,
+        white.values @ white.pushed.mT,
     )
-    mixing = regression.restore(regression.draw(1.0, generator))
-    return mixing, mixing @ white
+    mixing = fit.restore(fit.draw(1.0, generator))
+    # A Metropolis decision makes up for a dimension that is not whole.
+    weight = _log_determinant(torch.stack([torch.linalg.cholesky_ex(mixing @ mixing.mT).L, root]))
+    accepted = draws.accepts((dimension - m) / 2 * (weight[0] - weight[1]), generator)
+    mixing = mixing.where(accepted[:, None, None], torch.nn.functional.pad(root, (0, m - q)))
+    sites[site.name] = variance = mixing.square().sum(2)
+    directions = mixing * variance.rsqrt()[..., None]
+    sites[prior.correlation_site] = directions @ directions.mT
+    return white.mixed(mixing)
 
 
-def _draw_deviations(rate: Tensor, root: Tensor, values: Tensor, generator: Generator) -> Tensor:
-    """Under a fixed correlation: a random-walk step for each outcome's standard deviation."""
-    size, variance = values.shape[2], root.square().sum(2)
-    coupling = linalg.inverse_of_factor(root) * (values @ values.mT)
-    steps, factor = draws.normal(variance, generator) * (2 / size) ** 0.5, torch.ones_like(variance)
-    for k, step in enumerate(steps.unbind(1)):
-        change = (-step).expm1()
-        misfit = change * ((coupling[:, k] / factor).sum(1) + change * coupling[:, k, k] / 2)
-        gain = (2 - size) * step - misfit - rate[k] * variance[:, k] * (2 * step).expm1()
-        factor[:, k] = (step * draws.accepts(gain, generator)).exp()
-    return root * factor[..., None]
-
-
-def _dimension(term: Term, q: int) -> float:
-    """The degrees of freedom of the Wishart whose correlation is LKJ. For q = 1, any above 2 do."""
-    return 3.0 if term.concentration is None else 2 * float(term.concentration) + q - 1
+def _log_determinant(root: Tensor) -> Tensor:
+    """Of the correlation matrix of a covariance with this triangular ``root``."""
+    return (root.diagonal(0, -2, -1).square() / root.square().sum(-1)).log().sum(-1)

@@ -1,6 +1,23 @@
 """Read a Pyro program's trace as a problem."""
 
+from .hierarchy import Hierarchy
+from .priors import PrecisionPrior, Priors, Scale, ScaleSite, SlabWeight, SpikeSlab, TermPrior
 from .program import Program
 from .tracing import Call, Site, Substitute, contents, unwrap
 
-__all__ = ["Call", "Program", "Site", "Substitute", "contents", "unwrap"]
+__all__ = [
+    "Call",
+    "Hierarchy",
+    "PrecisionPrior",
+    "Priors",
+    "Program",
+    "Scale",
+    "ScaleSite",
+    "Site",
+    "SlabWeight",
+    "SpikeSlab",
+    "Substitute",
+    "TermPrior",
+    "contents",
+    "unwrap",
+]

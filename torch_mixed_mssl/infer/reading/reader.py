@@ -12,6 +12,7 @@ from ...distributions import (
     LatentGaussian,
     LatentRegression,
     SpikeSlabLaplace,
+    SpikeSlabNormal,
     SpikeSlabPrecision,
 )
 from ...links import Continuous, KnotLink, columns
@@ -59,6 +60,10 @@ class Reading:
         )
         self.row_weights = self._read_row_weights()
         self._check_design()
+        self._read_priors(call)
+
+    def _read_priors(self, call: Call) -> None:
+        regression = self._regression
         self.coefficient_prior = self._read_coefficients()
         self.precision = regression.precision_matrix.detach().to(self.X.device, torch.float64)
         self.precision_prior: SlabPrior | None = None
@@ -137,7 +142,7 @@ class Reading:
             self.roles[role] = name
         return contents(site)
 
-    def _read_coefficients(self) -> SlabPrior:
+    def _find_coefficients(self) -> str:
         coefficients = self._regression.coefficients
         name = self._depends.site_holding(coefficients)
         if name is None:
@@ -148,11 +153,17 @@ class Reading:
                 next(iter(sources), self._observed),
                 "the coefficients must be the value of one latent SpikeSlabLaplace site, unchanged",
             )
-        prior, mask = self._claim(name, "coefficients")
-        if not isinstance(prior, SpikeSlabLaplace):
-            raise refuse(name, f"its prior must be a SpikeSlabLaplace, not {type(prior).__name__}")
         if coefficients.dtype != self.X.dtype:
             raise refuse(name, f"it is {coefficients.dtype}, but the design is {self.X.dtype}")
+        return name
+
+    def _read_coefficients(self) -> SlabPrior:
+        name, coefficients = self._find_coefficients(), self._regression.coefficients
+        prior, mask = self._claim(name, "coefficients")
+        if not isinstance(prior, SpikeSlabLaplace):
+            hint = "; posterior() takes this one" * isinstance(prior, SpikeSlabNormal)
+            kind = type(prior).__name__
+            raise refuse(name, f"its prior must be a SpikeSlabLaplace, not {kind}{hint}")
         counted = as_tensor(mask).to(self.X)
         return self._read_slab_prior(name, "theta", prior, counted, coefficients.shape, flip=True)
 
@@ -181,6 +192,9 @@ class Reading:
             return None
         self._depends.forbid(f"the diagonal rate of {name!r}", prior.diagonal_rate)
         self.diagonal_rate = prior.diagonal_rate.detach().to(self.precision).reshape(1, -1)
+        return self._read_unit_variance(name, prior)
+
+    def _read_unit_variance(self, name: str, prior: Any) -> Tensor | None:
         for k, (link, is_unit) in enumerate(zip(self.links, prior.unit_variance, strict=True)):
             if not (link.identifies_scale or is_unit):
                 raise refuse(name, f"outcome {k} is {link!r}, so unit_variance[{k}] must be True")

@@ -15,10 +15,13 @@ from torch.distributions import Independent, transform_to
 
 from ...distributions import (
     DiagonalPrecision,
+    FactorLoadings,
     GaussianEffects,
     LatentGaussian,
     LatentRegression,
+    PartialCorrelationPrecision,
     SpikeSlabLaplace,
+    SpikeSlabNormal,
     SpikeSlabPrecision,
     UnitVariancePrecision,
 )
@@ -27,7 +30,10 @@ from ...ops.sparse import scalar_like
 from ..problem import require_bytes
 
 _COPIES = 20  # of a site's value, that a fit holds at once
-_OWN_PRIORS = (GaussianEffects, SpikeSlabLaplace, SpikeSlabPrecision, DiagonalPrecision)
+_OWN_PRIORS = (
+    *(GaussianEffects, FactorLoadings, SpikeSlabLaplace, SpikeSlabNormal),
+    *(SpikeSlabPrecision, DiagonalPrecision, PartialCorrelationPrecision),
+)
 # Pyro keeps one stack of handlers for the whole process, so threads take turns to run a program.
 _PYRO_STACK = threading.RLock()
 Site = Any  # one of Pyro's messages
@@ -121,7 +127,8 @@ class Substitute(Messenger):
             _COPIES * shape.numel() * self.like.element_size(), self.like.device, f"site {name!r}"
         )
         if isinstance(base.support, UnitVariancePrecision):
-            value = torch.ones_like(base.diagonal_rate).diag_embed().expand(shape)
+            like = base.diagonal_rate if hasattr(base, "diagonal_rate") else base.outcome_scale
+            value = torch.ones_like(like).diag_embed().expand(shape)
         elif isinstance(base, dist.LKJ):
             value = base.concentration.new_ones(shape[-1]).diag().expand(shape)
         elif beta_parameters(base) is not None:

@@ -6,7 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from .normal import StandardInterval
+
 _SQRT_HALF = math.sqrt(0.5)
+# Down to here, float32 resolves a tail's quantiles to a few thousandths of its mass.
+_FLOAT32_REACH = 3.7
 # From this many on, drawing in float32 saves more than the conversion costs.
 _MANY_DRAWS = 512
 
@@ -28,12 +32,27 @@ def normal(like: Tensor, generator: Generator, *shape: int) -> Tensor:
 
 
 def normal_below(limit: Tensor, generator: Generator) -> Tensor:
-    """Standard normal draws under ``limit``, in few operations.
+    """Standard normal draws under ``limit``. Those that float32 can resolve are drawn in it."""
+    near = limit.float().mul(_SQRT_HALF)
+    level = near.neg().erfc_().mul_(uniform(near, generator)).sub_(1).clamp_(min=2**-24 - 1)
+    drawn = level.erfinv_().to(limit.dtype).div_(_SQRT_HALF).minimum(limit)
+    if limit.min() < -_FLOAT32_REACH:
+        far = (limit < -_FLOAT32_REACH).nonzero(as_tuple=True)
+        drawn[far] = StandardInterval(None, limit[far]).quantile(uniform(limit[far], generator))
+    return drawn
 
-    Where the mass underflows (-13 in float32, -37 in float64), the draw is the limit itself.
+
+def diagonal_bound(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The least multiple ``(..., k)`` of a matrix's diagonal that bounds its quadratic form.
+
+    Also returns a root ``(..., k, k)`` of their difference. Data imputed with that precision makes
+    the coordinates of a normal likelihood independent.
     """
-    level = torch.erfc(limit * -_SQRT_HALF).mul_(uniform(limit, generator)).mul_(0.5)
-    return torch.special.ndtri(level).nan_to_num_(neginf=math.inf).minimum(limit)
+    scale = matrix.diagonal(0, -2, -1).clamp(min=1e-300).sqrt()[..., None]
+    values, vectors = torch.linalg.eigh(matrix / scale / scale.mT)
+    top = values[..., -1:]
+    root = vectors * (top - values).sqrt()[..., None, :] @ vectors.mT  # whatever their signs
+    return top * scale[..., 0].square(), scale * root
 
 
 def gamma(shape: Tensor, generator: Generator) -> Tensor:
@@ -71,15 +90,6 @@ def laplace_variance(size: Tensor, generator: Generator) -> Tensor:
     root = size + half + (half * (half + 2 * size)).sqrt()
     is_larger = uniform(size, generator) * (root + size) < root
     return torch.where(is_larger, root, size.square() / root).nan_to_num(0.0).clamp(min=1e-12)
-
-
-def log_laplace_evidence(gradient: Tensor, curvature: Tensor, rate: Tensor) -> Tensor:
-    """``log E[exp(gradient * x - curvature * x**2 / 2)]`` for a Laplace x, elementwise."""
-    root = curvature.sqrt()
-    edge = torch.stack([rate - gradient, rate + gradient]) / root
-    tail = torch.special.erfcx(edge.clamp(min=-20) * _SQRT_HALF).log()
-    tail = tail + (edge.clamp(max=-20).square() - 400) / 2  # where erfcx would overflow
-    return tail.logsumexp(0) + (rate / root * math.sqrt(math.pi / 8)).log()
 
 
 def update_scale(

@@ -1,0 +1,101 @@
+"""Hamiltonian Monte Carlo, for a batch of independent targets."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from ...ops.gaussian import posterior_draws as draws
+
+_MAX_STEPS = 8
+_ACCEPTANCE = 0.8
+
+
+class Point(NamedTuple):
+    """A log density ``(B,)`` and its gradient ``(B, a, b)``, with whatever else was computed."""
+
+    log_density: Tensor
+    gradient: Tensor
+    extra: Any = None
+
+
+class Transition(NamedTuple):
+    move: Tensor  # (B, a, b); 0 where it was rejected
+    momentum: Tensor  # (B, a, b); reversed where it was rejected
+    accepted: Tensor  # (B, 1, 1) mask
+    chance: Tensor  # (B,): the probability of that
+    end: Point  # of the proposal
+
+
+def transition(
+    evaluate: Callable[[Tensor], Point],
+    start: Point,
+    momentum: Tensor,
+    step_size: Tensor,
+    duration: float,
+    generator: Generator,
+) -> Transition:
+    """Leapfrog steps of about ``step_size`` ``(B,)`` from 0, and a Metropolis decision.
+
+    The coordinates of ``evaluate`` are such that the mass matrix is the identity.
+    """
+    num_steps = min(math.ceil(duration / float(step_size.mean())), _MAX_STEPS)
+    step = (step_size * (1 - draws.uniform(step_size, generator) / 3))[:, None, None]
+    move, end = torch.zeros_like(momentum), start
+    moving = momentum.addcmul(step, start.gradient, value=0.5)
+    for number in range(num_steps):
+        move = move.addcmul(step, moving)
+        end = evaluate(move)
+        moving = moving.addcmul(step, end.gradient, value=1 if number < num_steps - 1 else 0.5)
+    kinetic = (momentum.square() - moving.square()).sum((1, 2)) / 2
+    chance = (end.log_density - start.log_density + kinetic).clamp(max=0).exp().nan_to_num(0.0)
+    accepted = (draws.uniform(chance, generator) < chance)[:, None, None]
+    return Transition(
+        move.where(accepted, 0), moving.where(accepted, -momentum), accepted, chance, end
+    )
+
+
+def adapted(step_size: Tensor, chance: Tensor, rate: float) -> Tensor:
+    """Step sizes after a Robbins-Monro step towards the wanted acceptance rate."""
+    return (step_size * (rate * (chance - _ACCEPTANCE)).exp()).clamp(max=math.pi / 2)
+
+
+def draw_ridge(
+    gram: Any,
+    values: Tensor,
+    score: Tensor,
+    information: Tensor | float,
+    variance: Tensor,
+    generator: Generator,
+) -> tuple[Tensor, Tensor]:
+    """Move regressions ``(..., d)`` whose ``values`` are a priori normal with mean 0.
+
+    The log likelihood has the gradient ``information * score``, and the curvature ``information``
+    times ``gram``. The integrator is exact for the curvature's diagonal, so orthogonal columns get
+    independent draws. Otherwise the rest's Frobenius norm bounds the error, and so sets the step.
+
+    Returns:
+        The move, and the Gram matrix times it.
+    """
+    known = information * gram.diagonal * variance
+    deviation = (variance / (1 + known)).sqrt()
+    coupling = ((known / (1 + known)).square() * gram.collinearity).sum(-1, True)
+    angle = (coupling / 3).pow(-0.25).clamp(max=math.pi / 2)
+    num_steps = int((1.5 / angle.min()).nan_to_num().ceil().clamp(1, _MAX_STEPS))
+    jitter = 1 - draws.uniform(angle, generator) * coupling.clamp(max=1) / 4
+    angle = angle.clamp(max=math.pi / 2 / num_steps) * jitter
+    drift, kick = angle.sin() * deviation, (angle / 2).tan() * deviation
+
+    stiffness = variance.reciprocal().nan_to_num(posinf=0)
+    gradient = first = information * score - values * stiffness
+    start, move = draws.normal(score, generator), torch.zeros_like(score)
+    momentum = start.addcmul(kick, gradient)
+    for number in range(num_steps):
+        pushed = gram.times(move.addcmul_(drift, momentum))
+        gradient = (first - information * pushed).addcmul_(stiffness, move, value=-1)
+        momentum.addcmul_(kick, gradient, value=2 if number < num_steps - 1 else 1)
+    gain = (move * (first + gradient) + start.square() - momentum.square()).sum(-1, True) / 2
+    accepted = draws.accepts(gain, generator)
+    return move.where(accepted, 0), pushed.where(accepted, 0)
