@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,14 @@ from ..reading import Hierarchy
 _MAX_NODES, _MIN_NODES = 2**14, 64
 
 
+class HalfLines(NamedTuple):
+    """The m outcomes of which no row has two finite bounds, or knots."""
+
+    outcomes: Tensor  # (m,)
+    bounds: Tensor  # (m, N)
+    signs: Tensor  # (m, N): 1 where the latent value is above its bound, else -1
+
+
 @dataclass(frozen=True)
 class LatentRows:
     """N copies of the n rows. Those of one row lie together, and share its weight equally.
@@ -24,9 +33,7 @@ class LatentRows:
         num_nodes: How many nodes each row has, if they are those of a quadrature rule.
         is_whole: Whether each latent value counts once or not at all, which makes draws exact.
         is_inflated: Whether the weights are too large for the chains' spreads to be right.
-        open: By outcome, the copies that are not points; None for all.
-        half_lines: For outcomes without two finite bounds, ``(N,)`` each: the fixed bound, and 1
-            where the latent value is above it, else -1.
+        open: For each other outcome that has any, the copies that are not points; None for all.
     """
 
     observations: Observations
@@ -35,8 +42,8 @@ class LatentRows:
     num_nodes: int | None
     is_whole: bool
     is_inflated: bool
+    half_lines: HalfLines | None
     open: dict[int, Tensor | None]
-    half_lines: dict[int, tuple[Tensor, Tensor]]
 
     @classmethod
     def of(cls, hierarchy: Hierarchy) -> "LatentRows":
@@ -66,15 +73,22 @@ class LatentRows:
         knotted = () if knots is None else knots.outcomes.tolist()
         bound, sign = lower.where(upper.isinf(), upper), 2 * upper.isinf().to(weights) - 1
         is_wide = (lower.isinf() | upper.isinf()).all(1).tolist()
+        is_whole = bool(((weights == 0) | (weights == 1) | ~has_latent).all())
+        wide = [k for k in latent if is_wide[k] and is_whole and k not in knotted]
+        index = torch.tensor(wide, dtype=torch.long, device=weights.device)
         return cls(
             observations,
             weights,
             source,
             num_nodes,
-            bool(((weights == 0) | (weights == 1) | ~has_latent).all()),
+            is_whole,
             excess > 1,
-            {k: None if is_open[k].all() else is_open[k].nonzero()[:, 0] for k in latent},
-            {k: (bound[k], sign[k]) for k in latent if is_wide[k] and k not in knotted},
+            HalfLines(index, bound[index], sign[index].float()) if wide else None,
+            {
+                k: None if is_open[k].all() else is_open[k].nonzero()[:, 0]
+                for k in latent
+                if k not in wide
+            },
         )
 
     def copied(self, values: Tensor) -> Tensor:

@@ -133,17 +133,21 @@ def _run(
     target: Target, schedule: Schedule, sweep: Callable[[Phase], Draw]
 ) -> tuple[Summary, Diagnostics]:
     summary, phase = Summary(target, schedule.num_chains, schedule.num_draws), Phase()
-    left, discarded = schedule.max_draws, schedule.num_warmup
-    more = schedule.num_draws or min(2 * _WARMUP, left)
+    left, discarded = float(schedule.max_draws), schedule.num_warmup
+    more = schedule.num_draws or min(2 * _WARMUP, schedule.max_draws)
     while True:
         for _ in range(more):
             summary.add(sweep(phase))
-        diagnostics, left, length = summary.diagnostics(), left - more, summary.num_draws
+        cost = (1 + phase.repeats) / 2  # of a sweep, towards the budget
+        diagnostics, left, length = summary.diagnostics(), left - more * cost, summary.num_draws
         ratios = Shortfall.of(diagnostics).ratios
-        is_hopeless = length * max(ratios) > 2 * schedule.max_draws and length > left / 4
+        is_hopeless = length * cost * (max(ratios) - 1) > 2 * left and length * cost > left / 8
         if schedule.num_draws or max(ratios) <= _MARGIN or left <= 0 or is_hopeless:
             return summary, diagnostics
-        more = min(math.ceil(length * min(max(max(ratios) / _MARGIN - 1, 0.15), 0.5)), left)
+        more = min(
+            math.ceil(length * min(max(max(ratios) / _MARGIN - 1, 0.15), 0.5)),
+            math.ceil(left / cost),
+        )
         phase = Phase(repeats=max(_repeats(target, diagnostics), phase.repeats))
         if ratios[0] > 8 and 2 * discarded < length < left / 8:
             # The chains have not met, so all that they did was warm-up.

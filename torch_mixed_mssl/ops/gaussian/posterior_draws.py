@@ -31,14 +31,13 @@ def normal(like: Tensor, generator: Generator, *shape: int) -> Tensor:
     return torch.randn(size, generator=generator, dtype=dtype, device=like.device).to(like.dtype)
 
 
-def normal_below(limit: Tensor, generator: Generator) -> Tensor:
-    """Standard normal draws under ``limit``. Those that float32 can resolve are drawn in it."""
-    near = limit.float().mul(_SQRT_HALF)
-    level = near.neg().erfc_().mul_(uniform(near, generator)).sub_(1).clamp_(min=2**-24 - 1)
-    drawn = level.erfinv_().to(limit.dtype).div_(_SQRT_HALF).minimum(limit)
-    if limit.min() < -_FLOAT32_REACH:
+def normal_below(limit: Tensor, level: Tensor) -> Tensor:
+    """The quantiles at ``level`` of standard normals under ``limit``, in few operations."""
+    twice = (limit * -_SQRT_HALF).erfc_().mul_(level)
+    drawn = twice.sub_(1).clamp_(min=2**-24 - 1).erfinv_().div_(_SQRT_HALF)
+    if float(limit.min()) < -_FLOAT32_REACH:
         far = (limit < -_FLOAT32_REACH).nonzero(as_tuple=True)
-        drawn[far] = StandardInterval(None, limit[far]).quantile(uniform(limit[far], generator))
+        drawn[far] = StandardInterval(None, limit[far]).quantile(level[far])
     return drawn
 
 
