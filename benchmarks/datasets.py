@@ -90,6 +90,46 @@ def mites(folder: Path | None) -> Frames:
     return pd.get_dummies(table.iloc[:, :5], drop_first=True, dtype=float), table.iloc[:, 5:]
 
 
+def medical(folder: Path | None) -> Frames:
+    return _split(pd.read_csv(locate(folder, "data/medical.csv")), 1449)
+
+
+def butterfly_atlas(folder: Path | None) -> Frames:
+    """The rows are indexed by their coordinates."""
+    return _split(pd.read_csv(locate(folder, "data/butterfly_atlas.csv"), index_col=[0, 1]), 4)
+
+
+def beetles(folder: Path | None) -> Frames:
+    return _split(pd.read_csv(locate(folder, "data/beetles.csv")), 17)
+
+
+def soil_microbes(folder: Path | None) -> Frames:
+    """The rows are indexed by their region."""
+    return _split(pd.read_csv(locate(folder, "data/soil_microbes.csv"), index_col="Region"), 3)
+
+
+def cow_microbes(folder: Path | None) -> Frames:
+    """The rows are indexed by their depth."""
+    table = pd.read_csv(locate(folder, "data/cow_microbes.csv"), index_col="reads")
+    return pd.get_dummies(table.iloc[:, :2], drop_first=True, dtype=float), table.iloc[:, 2:]
+
+
+def norberg(folder: Path | None, taxon: str, split: str = "interpolation") -> tuple[Frames, Frames]:
+    """The training rows and the test rows, indexed by their coordinates."""
+    table = pd.read_csv(locate(folder, f"data/norberg_{taxon}.csv"), index_col=["coord1", "coord2"])
+    table = table[table.split == split]
+    X, Y, train = table.filter(regex="^x"), table.filter(regex="^y"), table.role == "train"
+    X = pd.concat([X, X.pow(2).add_suffix(" squared")], axis=1)
+    Y = Y.loc[:, Y[train].nunique() == 2].astype(float)
+    return (X[train], Y[train]), (X[~train], Y[~train])
+
+
+def first_fold(X: pd.DataFrame, Y: pd.DataFrame) -> tuple[Frames, Frames]:
+    """The training rows and the held-out rows of fold 0."""
+    held = np.arange(len(X)) % 5 == 0
+    return (X[~held], Y[~held]), (X[held], Y[held])
+
+
 def rand_health() -> Frames:
     """Visits to a doctor in the RAND Health Insurance Experiment, as statsmodels ships them."""
     from statsmodels.datasets import randhie

@@ -42,6 +42,7 @@ def read_request(params: dict[str, Any], dataset: Dataset) -> Request:
         *_spike_and_slab(params, "xi0", "xi1"),
         None if diagonal is None else diagonal[0],
         units[params["outcome_scale"]],
+        dataset.outcomes.names,
     )
 
 

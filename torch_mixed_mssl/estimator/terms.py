@@ -47,7 +47,7 @@ def standardize(
     exempt = schema.covariate_names(params["unpenalized"], "unpenalized")
     dataset = learn(dataclasses.replace(rows, X=schema.covariates(rows.X)), exempt)
     data = dataset.tensors
-    schema = learn_ranges(schema, used.X, data, dataset.unpenalized)
+    schema = learn_ranges(schema, used.X, dataset)
     data = dataclasses.replace(data, bases=schema.bases(used.X, data.weights))
     return dataclasses.replace(dataset, tensors=data), schema
 

@@ -21,7 +21,7 @@ from .sampling import pilot_of as pilot_of
 from .solving import Options as Options
 from .tuning import Request as Request
 from .tuning import TuningPath
-from .uncertainty import log_evidence as log_evidence
+from .tuning import kernel_values as kernel_values
 
 __all__ = [
     "MCECM",

@@ -26,13 +26,14 @@ from .solving import (
     Solution,
     explore,
     iterate,
+    learn_kernels,
     log_spike_and_slab,
     log_unpenalized,
     read_ladder,
     solve,
     solve_grid,
 )
-from .tuning import Request, tune
+from .tuning import Request, tune, tune_kernels
 from .uncertainty import draw_batches
 from .verdicts import as_fits, warn_unless_converged
 
@@ -122,7 +123,7 @@ class MCECM:
         """
         self._agree("tune", selection=selection, cv=cv if isinstance(cv, int | None) else "splits")
         request = selection if isinstance(selection, Request) else Request(selection)
-        program, start = self._read(Call(self.model, args, kwargs), self._init)
+        program, start = self._read(Call(self.model, args, kwargs), self._init, tune_kernels)
         with self._bar("iterations") as bar, torch.no_grad():
             options = dataclasses.replace(self._options, joint=True)
             tuning = tune(program.problem, start, request, cv, options, bar.update)
@@ -130,7 +131,7 @@ class MCECM:
             problem = tuning.applied_to(program.problem)
             xi0 = tuning.xi0[-1:] if problem.precision_prior is None else tuning.xi0
             grid = solve_grid(problem, tuning.start, tuning.lambda0, xi0, options, bar.update)
-        warn_unless_converged(grid.last, "the fit")
+        warn_unless_converged(grid.last, "the fit", names=request.outcome_names)
         fit = as_fits(program, grid.last, self._options.seed)[0]
         path = tuning.path(grid.coefficients.mT, grid.precisions)
         return TunedFit(**vars(fit), penalties=tuning.penalties(), joint=options.joint, path=path)
@@ -334,9 +335,14 @@ class MCECM:
         """Before any check of the arguments, so that all ranks pass it or none."""
         self._shards.require_equal(lambda: {"the method called": method} | arguments)
 
-    def _read(self, call: Call, values: Mapping[str, Tensor] | None) -> tuple[Program, State]:
-        program = Program(call, self._shards)
-        return program, program.initial_state(values)
+    def _read(
+        self,
+        call: Call,
+        values: Mapping[str, Tensor] | None,
+        learn: Callable[[Program, State, Options], tuple[Program, State]] = learn_kernels,
+    ) -> tuple[Program, State]:
+        program = Program(call, self._shards, values)
+        return learn(program, program.initial_state(values), self._options)
 
     def _solve(self, program: Program, start: State) -> Solution:
         with self._bar("iterations") as bar:

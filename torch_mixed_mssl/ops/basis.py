@@ -90,6 +90,12 @@ class Basis:
         values = self._by_level(values if self.multiplier is None else values * self.multiplier)
         return values if self.matrix is None else values @ self.matrix
 
+    def gram(self, weights: Tensor) -> Tensor:
+        """The products ``(r, r)`` of a dense basis' columns, under ``weights`` ``(n,)``."""
+        assert self.matrix is not None
+        weights = weights if self.multiplier is None else weights * self.multiplier.square()
+        return self.matrix.mT @ (self.matrix * self._by_level(weights)[:, None])
+
     def orthogonalized(self, weights: Tensor) -> tuple["Basis", Tensor | None]:
         """Columns that are orthogonal under ``weights`` ``(n,)``, and the rotation that gave them.
 
@@ -97,9 +103,8 @@ class Basis:
         """
         if self.matrix is None:
             return self, None
-        weights = weights if self.multiplier is None else weights * self.multiplier.square()
-        scaled = self.matrix.double() * self._by_level(weights).double().sqrt()[:, None]
-        rotation = torch.linalg.eigh(scaled.mT @ scaled).eigenvectors.to(self.matrix)
+        gram = self.like(weights.double()).gram(weights.double())
+        rotation = torch.linalg.eigh(gram).eigenvectors.to(self.matrix)
         return dataclasses.replace(self, matrix=self.matrix @ rotation), rotation
 
     def __matmul__(self, effects: Tensor) -> Tensor:

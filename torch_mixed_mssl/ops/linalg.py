@@ -4,8 +4,16 @@ They go through Cholesky factors and never wait for the device. Torch's batched 
 MKL it fails on matrices of some 150 rows or more, once ``torch.set_num_threads`` has been called.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor; NaN where there is none, so that a failure cannot pass for a result."""
+    factor, failure = torch.linalg.cholesky_ex(matrix)
+    return factor.masked_fill(failure.bool()[..., None, None], torch.nan)
 
 
 def inverse_of_factor(factor: Tensor) -> Tensor:
@@ -17,15 +25,33 @@ def inverse_of_factor(factor: Tensor) -> Tensor:
 
 def invert(matrix: Tensor) -> Tensor:
     """``(..., q, q) -> (..., q, q)``."""
-    return inverse_of_factor(torch.linalg.cholesky_ex(matrix).L)
+    return inverse_of_factor(cholesky(matrix))
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
     """``inverse(matrix) @ right``, for ``(..., q, q)`` and ``(..., q, k)``."""
-    return solve_factored(torch.linalg.cholesky_ex(matrix).L, right)
+    return solve_factored(cholesky(matrix), right)
 
 
 def solve_factored(factor: Tensor, right: Tensor) -> Tensor:
     """The same, from the matrix's lower Cholesky factor."""
     half = torch.linalg.solve_triangular(factor, right, upper=False)
     return torch.linalg.solve_triangular(factor.mT, half, upper=True)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and eigenvectors. A matrix that is not finite gets NaN, and raises no error."""
+    values, vectors = torch.linalg.eigh(matrix.nan_to_num(0.0, 0.0, 0.0))
+    return values + 0 * matrix.sum(-1), vectors
+
+
+def matrix_function(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """A symmetric ``(..., q, q)`` matrix with ``function`` applied to its eigenvalues."""
+    values, vectors = eigh(matrix)
+    return (vectors * function(values)[..., None, :]) @ vectors.mT
+
+
+def correlation(covariance: Tensor) -> Tensor:
+    """``(..., q, q)``, scaled to a unit diagonal."""
+    scale = covariance.diagonal(0, -2, -1).rsqrt()[..., None]
+    return covariance * (scale * scale.mT)

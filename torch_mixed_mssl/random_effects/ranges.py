@@ -1,74 +1,63 @@
-"""Learn each spatial term's range, by the marginal likelihood of a quick fit."""
+"""Learn each spatial term's range, as a site of the program."""
 
 import dataclasses
-import math
-from collections.abc import Sequence
 from typing import Any
 
-from scipy.optimize import minimize_scalar
+import pyro
+import pyro.distributions as dist
+import torch
 from torch import Tensor
 
-from ..infer import log_evidence
+from ..distributions import Basis
+from ..infer import kernel_values
 from ..model import MixedOutcomeModel
-from ..tables import Table, Tensors
-from .layouts import Places, distances
+from ..ops.basis import kernel_spectrum
+from ..tables import Dataset, Table
+from .layouts import Places, distances, distinct_rows, read_places
 from .learning import with_range
 from .schema import TermSchema
 
-# Of the range's log. The variance makes up for an error of this size, and predictions hardly move.
-_PRECISION = 0.3
-# All outcomes share the range, and this many find it to within that.
-_NUM_OUTCOMES = 12
 
-
-def learn_ranges(
-    schema: TermSchema, table: Table, data: Tensors, unpenalized: Sequence[int]
-) -> TermSchema:
-    """``schema`` with its free ranges fitted, one after another, to the rows of ``data``."""
-    table, (_, p) = dataclasses.replace(table, names=schema.inputs.names), data.X.shape
-    # This spike keeps most noise out, and lets in the effects that could pass for a spatial one.
-    spike = 2 + math.sqrt(2 * math.log(1 + p) * float(data.weights.sum()))
-    data = _some_outcomes(data)
+def learn_ranges(schema: TermSchema, table: Table, dataset: Dataset) -> TermSchema:
+    """``schema`` with its free ranges fitted to the training rows."""
+    table, data = dataclasses.replace(table, names=schema.inputs.names), dataset.tensors
+    free = [x for x in schema.layouts if isinstance(x, Places) and x.name in schema.free_ranges]
+    if not free:
+        return schema
+    kernels = [_ExponentialKernel(layout, table, data.weights) for layout in free]
     model = MixedOutcomeModel(
-        data.links, lambda0=spike, lambda1=1, xi0=2, xi1=1, diagonal=True, unpenalized=unpenalized
+        data.links, lambda0=2, lambda1=1, xi0=2, xi1=1, unpenalized=dataset.unpenalized
     )
-    for layout in schema.layouts:
-        if isinstance(layout, Places) and layout.name in schema.free_ranges:
-            others = {"bases": schema.bases(table, data.weights)}
-            schema = schema.with_layout(_best(layout, table, model, data.arguments | others))
+
+    def program(bases: dict[str, Basis], **arguments: Any) -> Tensor:
+        return model(**arguments, bases=bases | {x.name: x.sample_basis() for x in kernels})
+
+    arguments = data.arguments | {"bases": schema.bases(table, data.weights)}
+    values = kernel_values(program, arguments, {x.site: x.start for x in kernels})
+    counts = data.weights.double().cpu().numpy()
+    for layout, kernel in zip(free, kernels, strict=True):
+        schema = schema.with_layout(with_range(layout, float(values[kernel.site]), table, counts))
     return schema
 
 
-def _some_outcomes(data: Tensors) -> Tensors:
-    """Outcomes spread over the columns, from those whose commonest value is not nearly all."""
-    if len(data.links) <= _NUM_OUTCOMES:
-        return data
-    seen = data.Y.isfinite()
-    middle = data.Y.sort(0).values.gather(0, seen.sum(0, keepdim=True) // 2)  # NaN sorts last
-    varied = (seen & data.Y.ne(middle)).sum(0)
-    usable = (varied >= varied.topk(_NUM_OUTCOMES).values[-1] / 2).nonzero()[:, 0].tolist()
-    chosen = [usable[i * len(usable) // _NUM_OUTCOMES] for i in range(_NUM_OUTCOMES)]
-    offset = None if data.offset is None else data.offset[:, chosen]
-    links = [data.links[k] for k in chosen]
-    return dataclasses.replace(data, Y=data.Y[:, chosen], offset=offset, links=links)
+class _ExponentialKernel:
+    """The basis of a :class:`Places` as a function of its range, in float64."""
 
+    def __init__(self, layout: Places, table: Table, like: Tensor) -> None:
+        self.name, self.site, self._like = layout.name, f"range_{layout.name}", like
+        places, index = distinct_rows(read_places(table, layout.columns, layout.lonlat))
+        self._index = None if len(places) == len(index) else torch.from_numpy(index).to(like.device)
+        self._among, self._across = (
+            distances(x, layout.knots, layout.lonlat).to(like.device)
+            for x in (layout.knots, places)
+        )
+        # From below the gap between knots, where the effect is noise, to where it is a trend.
+        gap = self._among.topk(2, largest=False).values[:, 1].median()
+        self._prior = dist.Uniform(gap / 2, self._among.max())
+        self.start = self._prior.low.lerp(self._prior.high, 0.2)
 
-def _best(
-    layout: Places, table: Table, model: MixedOutcomeModel, arguments: dict[str, Any]
-) -> Places:
-    weights = arguments["weights"]
-    counts, start = weights.double().cpu().numpy(), dict[str, Tensor]()
-
-    def loss(log_range: float) -> float:
-        trial = with_range(layout, math.exp(log_range), table, counts)
-        bases = arguments["bases"] | {layout.name: trial.loadings(table).basis.like(weights)}
-        evidence, values = log_evidence(model, arguments | {"bases": bases}, start)
-        del values[f"effects_{layout.name}"]  # those belong to this basis
-        start.update(values)
-        return -evidence
-
-    # From below the gap between knots, where the effect is noise, to where it is a trend.
-    gaps = distances(layout.knots, layout.knots, layout.lonlat)
-    bounds = math.log(gaps.topk(2, largest=False).values[:, 1].median() / 2), math.log(gaps.max())
-    found = minimize_scalar(loss, bounds=bounds, method="bounded", options={"xatol": _PRECISION})
-    return with_range(layout, math.exp(found.x), table, counts)
+    def sample_basis(self) -> Basis:
+        range_ = pyro.sample(self.site, self._prior)
+        values, vectors = kernel_spectrum((self._among / -range_).exp())
+        features = (self._across / -range_).exp() @ (vectors / values.sqrt())
+        return Basis.dense(features, self._index).like(self._like)

@@ -13,8 +13,8 @@ from torch import Tensor
 from ...ops import linalg
 from ..problem import Problem, State
 
-# Keeps the rows' curvature positive definite in spite of Monte Carlo error.
-_LEAST_EIGENVALUE = 0.01
+# Below this share of the information, what the rows tell is lost in Monte Carlo error.
+_LEAST_SHARE = 0.01
 
 
 class RowInformation(NamedTuple):
@@ -110,11 +110,8 @@ class Cavity(NamedTuple):
             added = self.stretch.square().mul_((narrow / wide).to(share)).sub_(1).clamp_(min=0)
         rows = RowInformation(share / added.addcmul_(share, added, value=-1).add_(1))
         rows.diagonal.mul_(narrow.to(share))
-        if is_joint:  # inverse(inverse(observed) - extra), though either may be singular
-            extra = self.widened - self.residual
-            remaining = linalg.invert(extra - extra @ observed @ extra + 1e-12 * self.residual)
-            pattern = _correlation(observed + observed @ extra @ remaining @ extra @ observed)
-            rows = RowInformation(rows.diagonal, pattern, rows.diagonal.sqrt())
+        if is_joint:
+            rows = RowInformation(rows.diagonal, self._pattern(observed), rows.diagonal.sqrt())
         return rows, rows.scaled(rows.diagonal @ weights.mT)
 
     def marginal_information(self, share: Tensor, observed: Tensor, weights: Tensor) -> Tensor:
@@ -123,10 +120,16 @@ class Cavity(NamedTuple):
         scaled = root / self.stretch
         return observed * ((scaled @ scaled.mT) / (root @ root.mT)).nan_to_num(1.0)
 
+    def _pattern(self, observed: Tensor) -> Tensor:
+        """The correlation of ``inverse(inverse(observed) - widened + residual)``.
 
-def _correlation(information: Tensor) -> Tensor:
-    root = information.diagonal(0, 1, 2).clamp(min=1e-30).sqrt()[..., None]
-    scaled, identity = information / (root * root.mT), torch.ones_like(root[..., 0]).diag_embed()
-    lowest = torch.linalg.eigvalsh(scaled.nan_to_num())[:, :1, None]
-    excess = (_LEAST_EIGENVALUE - lowest).where(lowest <= 0, 0)
-    return (scaled + excess * identity) / (1 + excess)
+        In any direction the rows tell between nothing and all of the widened latent values. Monte
+        Carlo error can suggest more or less, and the result would then not be positive definite.
+        """
+        root = linalg.cholesky(self.widened)
+
+        def unseen(share: Tensor) -> Tensor:
+            return 1 / share.clamp(_LEAST_SHARE, 1) - 1
+
+        noise = root @ linalg.matrix_function(root.mT @ observed @ root, unseen) @ root.mT
+        return linalg.correlation(linalg.invert(self.residual + noise))

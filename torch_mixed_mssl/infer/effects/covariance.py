@@ -4,7 +4,6 @@ EM's own step shrinks with the variance, and so never reaches one that should be
 curvatures here are twice those of the log posterior.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -13,79 +12,82 @@ from torch import Tensor
 from ...ops import linalg
 from ...ops.penalized.lasso import largest
 from ..problem import Effects
-from .system import Component, System
+from .components import Components
+from .system import System
 
 # The quadratic holds only so far: the most that one step shrinks or stretches a variance.
 _SHRINK, _STRETCH = 0.25, 4.0
-# A pace changes by at most these factors in one step, and stays within these.
-_QUICKENING, _BRAKING, _SLOWEST, _FASTEST = 1.5, 3.0, 0.1, 2.5
+# A step size changes by at most the first of these factors at a time, and stays within the others.
+_ADAPTATION, _SHORTEST, _LONGEST = 2.0, 0.1, 2.5
 # An outcome's effects have vanished once they have fewer degrees of freedom than this.
 _VANISHED = 1e-6
 
 
-class Strides(NamedTuple):
-    """The covariances' last steps, and the multiples of them that were taken."""
+class StepSizes(NamedTuple):
+    """The last scoring steps of the log variances, and the multiples of them that were taken.
 
-    step: Tensor  # (K, T, q), of the log variances
-    pace: Tensor  # (K, T, q)
-    turn: Tensor  # (K, T, q, q), of the correlations
-    turn_pace: Tensor  # (K, T, 1)
+    Scoring holds the rows' quadratics, which in truth follow the variance. Left alone it would
+    crawl for a common binary outcome, and cycle for one that is found in few places.
+    """
+
+    step: Tensor  # (K, T, q)
+    size: Tensor  # (K, T, q)
+
+    def after(self, step: Tensor) -> "StepSizes":
+        """By the secant through the last step and this one."""
+        progress = (1 - step / self.step).where(self.step != 0, 1)
+        size = self.size / progress.clamp(1 / _ADAPTATION, _ADAPTATION)
+        return StepSizes(step, size.clamp(_SHORTEST, _LONGEST))
 
 
 class _Evidence(NamedTuple):
     """What one term's step starts from."""
 
-    component: Component
+    component: Components
     white: Tensor  # (K, q, r): the posterior mean, in prior standard deviations
     pull: Tensor  # (K, q): minus the slope of the variances' prior, in their logs
-    caution: int  # terms that may explain the same rows must not each take the whole step
+    rivals: int  # terms that may explain the same rows must not each take the whole step
 
 
 def covariance_step(
-    system: System, effects: Effects, strides: Strides | None
-) -> tuple[Effects, Strides, Tensor]:
-    """The effects with new covariances, the steps, and the error ``(K, 1, 1)`` before them."""
-    terms, errors = system.terms, [torch.zeros_like(effects.variance[:, :1, :1])]
-    turn = torch.zeros_like(effects.correlation)
-    rescaling, step = torch.zeros_like(effects.variance), torch.zeros_like(effects.variance)
+    system: System, effects: Effects, sizes: StepSizes | None, caution: Tensor
+) -> tuple[Effects, StepSizes, Tensor]:
+    """The effects with new covariances, and the error ``(K, q, 1)`` before the step."""
+    terms, error = system.terms, torch.zeros_like(effects.variance[:, :1].mT)
+    correlations, growth = effects.correlation.clone(), torch.ones_like(effects.variance)
     whites = terms.split((effects.values / system.scale).double())
     for t, (term, component) in enumerate(zip(terms.parts, system.components, strict=True)):
         if term.variance_rate is None:
             continue
-        pull, caution = (
-            2 * term.variance_rate * effects.variance[:, t],
-            1 + len(terms.coupled_with(t)),
-        )
-        evidence, weight = _Evidence(component, whites[t], pull, caution), None
-        if term.concentration is not None and component.covariance is not None:
+        pull, weight = 2 * term.variance_rate * effects.variance[:, t], None
+        evidence = _Evidence(component, whites[t], pull, 1 + len(terms.coupled_with(t)))
+        if term.concentration is not None and system.rows.correlation is not None:
             weight = 2 * (term.concentration - 1)
-            correlation, factor, error = _matrix_step(evidence, weight)
-            turn[:, t], rescaling[:, t] = correlation - effects.correlation[:, t], factor.log()
-            errors.append(error)
-        factor, error = _variance_step(evidence, weight)
-        step[:, t], errors = factor.log(), [*errors, error]
+            correlations[:, t], growth[:, t], matrix_error = _matrix_step(evidence, weight)
+            error = error.maximum(matrix_error)
+        factor, variance_error = _variance_step(evidence, weight)
+        growth[:, t], error = growth[:, t] * factor, error.maximum(variance_error)
 
-    strides = strides or Strides(0 * step, 1 + 0 * step, 0 * turn, 1 + 0 * step[..., :1])
-    pace = _paced(strides.pace, step * strides.step, strides.step.square(), _FASTEST)
-    along, size = ((x * strides.turn).sum((2, 3))[..., None] for x in (turn, strides.turn))
-    turn_pace = _paced(strides.turn_pace, along, size, 1)
-    move = (pace * step + turn_pace * rescaling).clamp(math.log(_SHRINK), math.log(_STRETCH))
-    effects = effects._replace(
-        variance=effects.variance * move.exp(),
-        correlation=effects.correlation + turn_pace[..., None] * turn,
+    share = (1 + caution).reciprocal()
+    sizes = (
+        StepSizes(growth.log(), torch.ones_like(growth))
+        if sizes is None
+        else sizes.after(growth.log())
     )
-    return effects, Strides(step, pace, turn, turn_pace), torch.stack(errors).amax(0)
+    variance = effects.variance * (growth**sizes.size).clamp(_SHRINK, _STRETCH) ** share.mT
+    correlation = effects.correlation.lerp(correlations, share.amin(1, True)[..., None])
+    return effects._replace(variance=variance, correlation=correlation), sizes, error
 
 
-def _paced(pace: Tensor, along: Tensor, size: Tensor, fastest: float) -> Tensor:
-    """The multiple of a step to take, by the secant through it and the one before.
-
-    ``along`` is the product of the two, and ``size`` the square of the earlier. Scoring holds the
-    rows' quadratics, which in truth follow the variance. Left alone it would crawl for a common
-    binary outcome, and cycle for one that is found in few places.
-    """
-    progress = (1 - along / size).where(size > 0, 1)
-    return (pace / progress.clamp(1 / _QUICKENING, _BRAKING)).clamp(_SLOWEST, fastest)
+def covariance_gradients(system: System, effects: Effects) -> tuple[Tensor, Tensor]:
+    """The likelihood's, in the correlations ``(K, T, q, q)`` and log variances ``(K, T, q)``."""
+    whites, gradients = system.terms.split((effects.values / system.scale).double()), []
+    for component, white in zip(system.components, whites, strict=True):
+        precision = component.prior_precision
+        gradient = precision @ (white @ (precision @ white).mT - component.total_freedom) / 2
+        gradients.append((gradient, (gradient * component.prior_correlation).sum(-1)))
+    correlation, log_variance = (torch.stack(parts, 1) for parts in zip(*gradients, strict=True))
+    return correlation, log_variance
 
 
 def _matrix_step(evidence: _Evidence, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -93,24 +95,21 @@ def _matrix_step(evidence: _Evidence, weight: Tensor) -> tuple[Tensor, Tensor, T
 
     Returns the correlation, the factors ``(K, q)`` for the variances, and the error.
     """
-    component, white, pull, caution = evidence
-    assert component.covariance is not None
-    factor = torch.linalg.cholesky_ex(component.prior_correlation).L
+    component, white, pull, rivals = evidence
+    factor = linalg.cholesky(component.prior_correlation)
     whitening = factor.mT @ component.prior_precision
-    summed = whitening @ component.covariance.sum(1) @ whitening.mT
-    axes = torch.linalg.eigh(summed.nan_to_num()).eigenvectors
+    axes = linalg.eigh(whitening @ component.covariance.total() @ whitening.mT)[1]
     onto, back = axes.mT @ whitening, factor @ axes
-    turned = (component.covariance.flatten(1, 2) @ onto.mT).view_as(component.covariance)
-    freedom = (1 - (turned * onto.mT[:, None]).sum(-2)).clamp(min=0)
+    freedom = (1 - component.covariance.diagonal(onto)).clamp(min=0).mT
     total, effects = freedom.sum(1, keepdim=True), onto @ white
     expected, met = freedom.mT @ freedom, effects.square() @ freedom
     # Where the prior holds an axis below what the data wants, the likelihood bends more.
     excess = (met + met.mT - 2 * expected).clamp(min=0)
-    curvature = torch.minimum(caution * expected, (total * total.mT).sqrt()) + excess + weight
+    curvature = torch.minimum(rivals * expected, (total * total.mT).sqrt()) + excess + weight
 
     gradient = effects @ effects.mT + (weight - total[:, 0]).diag_embed()
     gradient = gradient - back.mT @ ((weight + pull)[..., None] * back)
-    values, vectors = torch.linalg.eigh((gradient / curvature).nan_to_num())
+    values, vectors = linalg.eigh(gradient / curvature)
     root = back @ vectors * (1 + values).clamp(_SHRINK, _STRETCH).sqrt()[:, None]
     scale = root.norm(dim=-1, keepdim=True)
     error = largest(gradient / (2 * curvature).sqrt())
@@ -123,7 +122,7 @@ def _variance_step(evidence: _Evidence, weight: Tensor | None) -> tuple[Tensor, 
     The matrix step counts the ``weight`` of the correlation's prior against every direction, though
     it resists no change of scale. After it, this adds only what it has left out.
     """
-    component, white, pull, caution = evidence
+    component, white, pull, rivals = evidence
     freedom, correlation = component.total_freedom, component.prior_correlation
     precision = component.prior_precision
     score, information = precision @ white, precision @ freedom
@@ -131,7 +130,7 @@ def _variance_step(evidence: _Evidence, weight: Tensor | None) -> tuple[Tensor, 
     gradient = (slope - pull)[..., None]
     # The components' curvatures are taken to differ only in size.
     first, second = (component.freedom.pow(power).sum(-1).clamp(min=1e-30) for power in (1, 2))
-    root = (torch.minimum(caution * second, first).sqrt() / first)[..., None]
+    root = (torch.minimum(rivals * second, first).sqrt() / first)[..., None]
     pairs = freedom * freedom.mT + (freedom @ correlation) * information
     curvature = pairs * root * root.mT / 2
     # What an outcome borrows from the others grows as the root of its variance, which bends more.
@@ -145,4 +144,4 @@ def _variance_step(evidence: _Evidence, weight: Tensor | None) -> tuple[Tensor, 
         metric = (correlation * precision + torch.ones_like(step).diag_embed()) / 2
         step = step - linalg.solve(curvature + weight * metric, gradient)[..., 0]
     factor = (1 + step).clamp(_SHRINK, _STRETCH).where((step > 0) | (first > _VANISHED), 1)
-    return factor, largest(error[..., None])
+    return factor, error.abs()[..., None]

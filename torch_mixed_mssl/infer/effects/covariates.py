@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...ops import linalg
 from .system import System
 
 
@@ -32,7 +33,7 @@ def retained_information(system: System) -> tuple[Tensor, Tensor]:
         excess = (per_row * strength / (1 + strength)) @ span / kept.clamp(min=1e-30)
         inflation = inflation + excess
         if system.rows.correlation is not None:
-            values, axes = torch.linalg.eigh(component.prior_correlation.nan_to_num())
+            values, axes = linalg.eigh(component.prior_correlation)
             root = (excess[..., -1:] * revealed / (typical * terms.weights.sum())).sqrt() * axes
             slack = slack + (root * (values[:, None] - 1).clamp(min=0)) @ root.mT
     return inflation.reciprocal(), slack

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...ops import linalg
+from .components import Blocks
 from .system import System
 
 # Leverages of several terms are added up approximately, and must not reach 1.
@@ -25,6 +26,8 @@ class Doubt(NamedTuple):
     def of(cls, system: System, kept: Tensor) -> "Doubt":
         """``kept`` ``(K, q, q)`` marks the pairs of outcomes whose covariance the cavities hold."""
         variance, leverage, removed, summed = _row_variances(system)
+        parts = zip(system.terms.parts, system.terms.split(system.scale), strict=True)
+        prior = sum(scale[..., :1].square() * term.row_variance for term, scale in parts)
         remaining = removed.clamp_(max=_MAX_LEVERAGE).neg_().add_(1)
         variance, correlation = (
             variance.div_(remaining),
@@ -40,9 +43,9 @@ class Doubt(NamedTuple):
             gain = scale.square() * (1 - typical) / summed.diagonal(0, 1, 2)[..., None]
             correlation = (joint + joint.mT) / (2 * scale * scale.mT)
             valid = (torch.linalg.cholesky_ex(correlation).info == 0)[:, None, None]
-            correlation = correlation.where(valid, _correlation(summed * kept))
+            correlation = correlation.where(valid, linalg.correlation(summed * kept))
             variance = variance * gain.where(valid, 1).to(variance)
-        return cls(variance, correlation, leverage.div_(remaining))
+        return cls(variance.minimum(prior), correlation, leverage.div_(remaining))
 
     def absorbed(self, system: System) -> Tensor:
         """``(K, q, q)``: the curvature, summed over rows, that the effects' uncertainty takes."""
@@ -68,29 +71,29 @@ def _row_variances(system: System) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     parts = zip(terms.parts, system.components, terms.split(system.scale), strict=True)
     for t, (term, component, scale) in enumerate(parts):
         shown = component.exposed * scale.square()
-        own = shown * component.variance
-        if component.covariance is not None:
-            root = (shown * term.gram).sqrt().mT[..., None]
-            covariance = (component.covariance * root * root.mT).sum(1)
+        own = shown * component.covariance.diagonal()
+        if system.rows.correlation is not None:
+            if isinstance(component.covariance, Blocks):
+                covariance = component.covariance.total((shown * term.gram).sqrt())
+            else:
+                covariance = (
+                    component.covariance.total(term.gram) * scale[..., :1] * scale[..., :1].mT
+                )
             if terms.coupled_with(t):
                 before, covariance = covariance, _beside_others(system, t, covariance)
-                own = (
-                    own
-                    * (covariance.diagonal(0, 1, 2) / before.diagonal(0, 1, 2)).nan_to_num(1.0)[
-                        ..., None
-                    ]
-                )
+                ratio = covariance.diagonal(0, 1, 2) / before.diagonal(0, 1, 2)
+                own = own * ratio.nan_to_num(1.0)[..., None]
             summed = summed + covariance
         own = own.to(scale)
         by_row = term.basis.squared.spread(own)
-        # The variances of a dense basis take all rows as alike.
-        is_dense = term.basis.matrix is not None
-        copies, share = (
-            (terms.weights[None], by_row) if is_dense else (weights, by_row * system.rows.diagonal)
-        )
-        # Over all rows, the leverages add up to the term's degrees of freedom.
-        total = (share @ copies.mT).clamp(min=_TINY)
-        share = share * (component.freedom.sum(-1, keepdim=True).to(own) / total)
+        if term.basis.matrix is not None:  # its variances take all rows as alike
+            copies, freedom = terms.weights[None], component.freedom.to(own)
+            share = term.basis.squared.spread((freedom / term.gram).where(term.is_used, 0))
+        else:
+            copies, share = weights, by_row * system.rows.diagonal
+            # Over all rows, the leverages add up to the term's degrees of freedom.
+            total = (share @ copies.mT).clamp(min=_TINY)
+            share = share * (component.freedom.sum(-1, keepdim=True).to(own) / total)
         by_term.append((by_row, share, share * copies.clamp(max=1)))
     variance, leverage, removed = (reduce(Tensor.add_, x) for x in zip(*by_term, strict=True))
     return variance, leverage, removed, summed
@@ -117,8 +120,3 @@ def _informed_mean(system: System, values: Tensor) -> Tensor:
     """``(K, q, n) -> (K, q, 1)``, weighing each row by its information."""
     weights = system.weights * system.rows.diagonal
     return ((weights * values).sum(-1, True) / weights.sum(-1, True)).nan_to_num(1.0).double()
-
-
-def _correlation(covariance: Tensor) -> Tensor:
-    scale = covariance.diagonal(0, 1, 2).sqrt()[..., None]
-    return covariance / (scale * scale.mT)

@@ -7,43 +7,18 @@ prior standard deviations here, so a variance near 0 does no harm.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...ops import linalg
 from ...ops.coupling import Factor
+from ...ops.whitening import Whitening
 from ..problem import Effects, Term, Terms
 from .cavity import RowInformation
+from .components import Components
 
 _MAX_STEPS = 50
-_TINY = 1e-12
-
-
-class Component(NamedTuple):
-    """The posterior of one term's r components, in float64."""
-
-    strength: Tensor  # (K, q, r): the rows' information over the prior's, were the term alone
-    freedom: Tensor  # (K, q, r): the share of each effect that the data determines
-    # (K, q, r): the share of its variance that shows in a row, where other terms' errors offset it
-    exposed: Tensor
-    covariance: Tensor | None  # (K, r, q, q); None if it is diagonal, and so 1 - freedom
-    prior_correlation: Tensor  # (K, q, q)
-    prior_precision: Tensor  # its inverse
-
-    @property
-    def total_freedom(self) -> Tensor:
-        """``(K, q, q)``: the sum over components of ``I - covariance @ prior_precision``."""
-        if self.covariance is None:
-            return self.freedom.sum(-1).diag_embed()
-        size = self.freedom.shape[-1] * torch.ones_like(self.freedom[..., 0]).diag_embed()
-        return size - self.covariance.sum(1) @ self.prior_precision
-
-    @property
-    def variance(self) -> Tensor:
-        """``(K, q, r)``."""
-        return 1 - self.freedom if self.covariance is None else self.covariance.diagonal(0, 2, 3).mT
 
 
 @dataclass(frozen=True)
@@ -52,7 +27,7 @@ class System:
     weights: Tensor  # (K, 1, n)
     rows: RowInformation
     scale: Tensor  # (K, q, r): the prior standard deviations
-    components: list[Component]
+    components: list[Components]
     factors: list[Factor]
     log_det: Tensor  # (K,): of the posterior precision over the prior's
     rough: bool  # whether float32 will do for the steps of a solve
@@ -72,19 +47,19 @@ class System:
         for factor in factors:
             remaining = factor.inverse_diagonal(remaining)
 
-        components, identity = [], torch.ones_like(strength[..., 0]).diag_embed()
+        components: list[Components] = []
         log_det = sum((f.log_det.sum(1) for f in factors), torch.zeros_like(strength[:, 0, 0]))
         for t, (alone, left) in enumerate(zip(strengths, terms.split(remaining), strict=True)):
-            correlation = effects.correlation[:, t] if rows.correlation is not None else identity
-            exposed = ((1 - left + _TINY) / (alone * left + _TINY)).clamp(0, 1)
-            component = Component(
-                alone, 1 - left, exposed, None, correlation, linalg.invert(correlation)
-            )
-            others = terms.coupled_with(t)
+            term, others = terms.parts[t], terms.coupled_with(t)
+            component = Components.independent(alone, left)
             log_det = log_det + (0 if others else alone.log1p().sum((1, 2)))
             if rows.correlation is not None:
-                nuisance = _pooled_correlation(effects, others) if others else None
-                component, gain = _join_outcomes(component, rows.correlation, nuisance)
+                correlations = effects.correlation[:, t], rows.correlation
+                if term.basis.matrix is not None and not others:
+                    component, gain = component.joined_evenly(*correlations, term.gram.double())
+                else:
+                    nuisance = _pooled_correlation(effects, others) if others else None
+                    component, gain = component.joined(*correlations, nuisance)
                 log_det = log_det + gain
             components.append(component)
         scale = torch.cat(
@@ -98,13 +73,22 @@ class System:
         Returns them with that distance ``(K, q or 1, 1)``, in posterior standard deviations.
         """
         assert effects.score is not None
-        gradient = self.terms.collect(effects.score * self.weights) * self.scale
-        gradient = gradient - self._prior(effects.values / self.scale)
-        move, distance = self._solve(gradient, reduction)
+        whitening, (term, *others) = effects.whitening, self.terms.parts
+        if term.basis.matrix is not None and not others:
+            curvature = self.rows.diagonal[0] * self.weights[0] * self.scale[0, :, :1].square()
+            whitening = whitening.renewed(term.basis, curvature, self.components[0].strength[0])
+        move, distance, steps = self._solve(self.gradient(effects), reduction, whitening)
+        effects = effects._replace(whitening=whitening.after(steps * len(move)))
         values = effects.values.addcmul(move, self.scale)
         fitted = self.terms.spread(values)
         score = effects.score - self.rows.times(fitted - effects.fitted)
         return effects._replace(values=values, fitted=fitted, score=score), distance
+
+    def gradient(self, effects: Effects) -> Tensor:
+        """``(K, q, r)``, of the log posterior, in effects over their prior standard deviations."""
+        assert effects.score is not None
+        gradient = self.terms.collect(effects.score * self.weights) * self.scale
+        return gradient - self._prior(effects.values / self.scale)
 
     @property
     def total_freedom(self) -> Tensor:
@@ -119,25 +103,27 @@ class System:
         white = effects.values / self.scale
         return -((white * self._prior(white)).double().sum((1, 2)) + self.log_det) / 2
 
-    def _solve(self, gradient: Tensor, reduction: Tensor) -> tuple[Tensor, Tensor]:
+    def _solve(
+        self, gradient: Tensor, reduction: Tensor, whitening: Whitening
+    ) -> tuple[Tensor, Tensor, int]:
         """Conjugate gradients; independent outcomes each take their own steps."""
         dims = (2,) if self.rows.correlation is None else (1, 2)
         reduction = reduction if self.rows.correlation is None else reduction.amin(1, True)
-        move, direction = torch.zeros_like(gradient), self._precondition(gradient)
+        move, direction = torch.zeros_like(gradient), self._precondition(gradient, whitening)
         start = size = (gradient * direction).sum(dims, True)
         enough = (reduction.square() * start).clamp(min=torch.finfo(gradient.dtype).eps)
         terms, rows = self._weighted
-        for _ in range(_MAX_STEPS):
+        for step in range(_MAX_STEPS):  # noqa: B007
             pushed = rows.times(terms.spread((direction * self.scale).to(rows.diagonal)))
             bent = self._prior(direction).addcmul(terms.collect(pushed), self.scale)
             length = (size / (direction * bent).sum(dims, True)).nan_to_num(0.0, 0.0, 0.0)
             move, gradient = move.addcmul(length, direction), gradient.addcmul(length, -bent)
-            ascent, before = self._precondition(gradient), size
+            ascent, before = self._precondition(gradient, whitening), size
             size = (gradient * ascent).sum(dims, True)
             if not (size > enough).any():
                 break
             direction = ascent.addcmul((size / before).nan_to_num(0.0, 0.0, 0.0), direction)
-        return move, start.clamp(min=0).sqrt()
+        return move, start.clamp(min=0).sqrt(), step
 
     @cached_property
     def _weighted(self) -> tuple[Terms, RowInformation]:
@@ -154,19 +140,14 @@ class System:
         parts = zip(self.components, self.terms.split(white), strict=True)
         return torch.cat([c.prior_precision.to(part) @ part for c, part in parts], -1)
 
-    def _precondition(self, gradient: Tensor) -> Tensor:
-        parts = []
-        for component, part in zip(
-            self.components, self.terms.split(gradient.double()), strict=True
-        ):
-            if component.covariance is None:
-                parts.append(part * (1 - component.freedom))
-            else:
-                parts.append((component.covariance @ part.mT[..., None])[..., 0].mT)
-        ascent = torch.cat(parts, -1)
+    def _precondition(self, gradient: Tensor, whitening: Whitening) -> Tensor:
+        parts = zip(
+            self.components, self.terms.split(whitening.times(gradient).double()), strict=True
+        )
+        ascent = torch.cat([component.covariance.times(part) for component, part in parts], -1)
         for factor in self.factors:
             ascent = factor.solve(gradient, ascent)
-        return ascent.to(gradient)
+        return whitening.times(ascent, transposed=True).to(gradient)
 
 
 def _information(
@@ -189,28 +170,4 @@ def _pooled_correlation(effects: Effects, members: list[int]) -> Tensor:
     """``(K, q, q)``, of the sum of these terms' effects."""
     scale = effects.variance[:, members, :, None].sqrt()
     covariance = (effects.correlation[:, members] * scale * scale.mT).sum(1)
-    total = covariance.diagonal(0, 1, 2).sqrt()[..., None]
-    return covariance / (total * total.mT)
-
-
-def _join_outcomes(
-    component: Component, row_correlation: Tensor, nuisance: Tensor | None
-) -> tuple[Component, Tensor]:
-    """The components with covariances across outcomes, and the change ``(K,)`` in ``log_det``.
-
-    Each is measured with the rows' noise, and that of other terms, correlated as ``nuisance``.
-    """
-    strength = (component.freedom / (1 - component.freedom)).clamp(min=0).mT[..., None]
-    information = row_correlation[:, None]
-    if nuisance is not None:
-        share = component.exposed.mT[..., None]
-        rows, others = share.sqrt(), (1 - share).sqrt()
-        noise = linalg.invert(information) * rows * rows.mT + nuisance[:, None] * others * others.mT
-        information = linalg.invert(noise)
-    prior, root = component.prior_precision, strength.sqrt()
-    factor = torch.linalg.cholesky_ex(prior[:, None].addcmul(information * root, root.mT)).L
-    covariance = linalg.inverse_of_factor(factor)
-    freedom = (1 - (covariance * prior[:, None]).sum(-1)).clamp(0, 1).mT
-    log_prior = torch.linalg.cholesky_ex(prior).L.diagonal(0, 1, 2).log()[:, None]
-    gain = 2 * (factor.diagonal(0, 2, 3).log() - log_prior) - strength[..., 0].log1p()
-    return component._replace(freedom=freedom, covariance=covariance), gain.sum((1, 2))
+    return linalg.correlation(covariance)

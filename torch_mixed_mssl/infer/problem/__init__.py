@@ -1,6 +1,6 @@
 """What every algorithm works on: a batch of problems, and their state."""
 
-from .batch import concatenate, first, repeat, select
+from .batch import choose, concatenate, first, repeat, select
 from .covariates import Covariates
 from .design import Design
 from .memory import (
@@ -39,6 +39,7 @@ __all__ = [
     "Term",
     "Terms",
     "bytes_per_member",
+    "choose",
     "concatenate",
     "first",
     "num_chains_for",

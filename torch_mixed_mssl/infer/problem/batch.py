@@ -35,6 +35,11 @@ def concatenate(trees: Sequence[Tree]) -> Tree:
     return trees[0] if len(trees) == 1 else _map(lambda *leaves: torch.cat(leaves), *trees)
 
 
+def choose(mask: Tensor, chosen: Tree, others: Tree) -> Tree:
+    """From two full batches, ``chosen`` for the members in ``mask`` ``(K,)``."""
+    return _map(lambda x, y: x.where(mask.view(-1, *[1] * (x.dim() - 1)), y), chosen, others)
+
+
 def _map(function: Callable[..., Tensor], *trees: Any) -> Any:
     if any(tree is None for tree in trees):
         return None

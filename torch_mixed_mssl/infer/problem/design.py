@@ -76,6 +76,13 @@ class Design(NamedTuple):
             return _ImplicitGram(self, index)
         return StoredGram(self.products_of(index))
 
+    def blocks_of(self, index: Tensor) -> Tensor:
+        """From ``gram``, those ``(K, q, s, s)`` of each outcome's columns ``(K, q, s)``."""
+        assert self.gram is not None
+        entries = index[..., None] * self.gram.shape[-1] + index[:, :, None]
+        flat = self.gram.flatten(1).expand(len(index), -1)
+        return flat.gather(1, entries.flatten(1)).view_as(entries)
+
     def products_of(self, index: Tensor) -> Tensor:
         """The centred Gram matrices ``(K, s, s)`` of the columns ``(K, s)``, formed anew."""
         columns = self.covariates.take(index).sub_(self.mean.mT.take_along_dim(index[..., None], 1))

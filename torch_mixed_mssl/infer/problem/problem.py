@@ -139,6 +139,11 @@ class SlabPrior(NamedTuple):
         error = (updated - weights).abs() * (total / (updated + weights)).sqrt()
         return updated, error.amax(1)[:, None, None]
 
+    def change(self, weights: Tensor, start: Tensor, end: Tensor) -> Tensor:
+        """Of the log prior, summed over each row of the matrices: ``(K, a, 1)``."""
+        change = self.mixture(weights).log_ratio(start, end) * self.groups.counted
+        return change.sum(-1, keepdim=True)
+
     def log_density(self, weights: Tensor, values: Tensor) -> Tensor:
         """Log prior ``(K,)`` of the matrices and their weights, up to a constant."""
         groups = self.groups
@@ -173,6 +178,14 @@ class Problem(NamedTuple):
     terms: Terms | None = None
     independent: bool = False  # a promise that the precision is diagonal, which saves work
 
+    @property
+    def is_separable(self) -> bool:
+        """Whether the log likelihood is a sum over outcomes that share no parameter."""
+        shares_nothing = self.further is None and self.observations.df is None
+        return (
+            self.independent and shares_nothing and (self.terms is None or self.terms.independent)
+        )
+
 
 class Chains(NamedTuple):
     """Latent draws ``centre + draws / unit``, which float32 can hold in this form."""
@@ -200,3 +213,20 @@ class State(NamedTuple):
         mean = self.linear + (self.intercept + self.offset)
         mean = mean if self.effects is None else mean + self.effects.fitted
         return mean if problem.shift is None else mean + problem.shift
+
+    def is_finite(self) -> Tensor:
+        """Mask ``(K, 1, 1)``. The coefficients, and any effects, show in the first row's mean."""
+        parts = [self.linear[..., :1], self.intercept, self.precision, self.theta, self.gaps]
+        parts += [] if self.effects is None else [self.effects.variance, self.effects.correlation]
+        flat = torch.cat([part.flatten(1) for part in parts if part is not None], 1)
+        return flat.isfinite().all(1)[:, None, None]
+
+    def with_outcomes(self, problem: Problem, mask: Tensor, other: "State") -> "State":
+        """``other`` in the outcomes of ``mask`` ``(K or 1, q, 1)``, for a separable problem."""
+        names = ("coefficients", "intercept", "linear", "precision")
+        fields = {name: getattr(other, name).where(mask, getattr(self, name)) for name in names}
+        if (knots := problem.observations.knots) is not None and other.gaps is not None:
+            fields["gaps"] = other.gaps.where(mask[:, knots.outcomes], self.gaps)
+        if self.effects is not None and other.effects is not None:
+            fields["effects"] = self.effects.with_outcomes(mask, other.effects)
+        return self._replace(**fields)

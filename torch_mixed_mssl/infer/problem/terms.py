@@ -16,6 +16,7 @@ from torch import Tensor
 from ...ops.basis import Basis
 from ...ops.coupling import Coupling, couple
 from ...ops.shapes import BLOCK_ELEMENTS
+from ...ops.whitening import Whitening
 from .design import Design
 
 
@@ -40,15 +41,25 @@ class Term:
         basis, rotation = basis.orthogonalized(weights)
         return cls(basis, rotation, basis.squared.collect(weights), variance_rate, concentration)
 
+    @property
+    def is_used(self) -> Tensor:
+        """Mask ``(r,)``. Components that no row has are left with rounding errors."""
+        return self.gram > torch.finfo(self.gram.dtype).eps * self.gram.max()
+
+    @cached_property
+    def row_variance(self) -> Tensor:
+        """``(n,)``: the prior variance of each row's effect, if its components have variance 1."""
+        return self.basis.squared.spread(torch.ones_like(self.gram))
+
     def log_prior(self, variance: Tensor, correlation: Tensor) -> Tensor:
-        """``(K,)``, of variances ``(K, q)`` and correlations ``(K, q, q)``, up to a constant."""
+        """``(K, q)``, of variances ``(K, q)`` and correlations ``(K, q, q)``, up to a constant."""
         total = torch.zeros_like(variance)
         if self.variance_rate is not None:
             total = total - self.variance_rate * variance
         if self.concentration is not None:
             root = torch.linalg.cholesky_ex(correlation).L.diagonal(0, 1, 2)
             total = total + 2 * (self.concentration - 1) * root.log()
-        return total.sum(1)
+        return total
 
 
 @dataclass(frozen=True)
@@ -107,6 +118,19 @@ class Terms:
         """``(..., n) -> (..., r)``."""
         return torch.cat([term.basis.collect(values) for term in self.parts], -1)
 
+    def carry_over(self, effects: "Effects", before: "Terms") -> "Effects":
+        """``effects`` of the terms ``before``, projected onto these."""
+        parts = []
+        for new, old, part in zip(
+            self.parts, before.parts, before.split(effects.values), strict=True
+        ):
+            products = new.basis.collect(old.basis.spread(part) * self.weights)
+            parts.append((products / new.gram).where(new.is_used, 0))
+        values = torch.cat(parts, -1)
+        return effects._replace(
+            values=values, fitted=self.spread(values), whitening=effects.whitening.outdated()
+        )
+
     def color(self, effects: "Effects", white: Tensor) -> Tensor:
         """Standard normals ``(K, q, r)`` as draws from the prior of ``effects``."""
         roots = torch.linalg.cholesky_ex(effects.correlation).L * effects.variance.sqrt()[..., None]
@@ -127,6 +151,14 @@ class Effects(NamedTuple):
     doubt_correlation: Tensor | None = None  # (K, q, q): the same for all rows
     retained: Tensor | None = None  # (K, q, p): the share of its information left to a coefficient
     log_normalizer: Tensor | None = None  # (K,): the log posterior's terms that no row has
+    whitening: Whitening = Whitening()  # for the solves of a single dense term
+
+    def with_outcomes(self, mask: Tensor, other: "Effects") -> "Effects":
+        """``other`` in the outcomes of ``mask`` ``(K or 1, q, 1)``, which must be independent."""
+        names = ("values", "fitted", "score", "information", "doubt", "retained")
+        pairs = {name: (getattr(other, name), getattr(self, name)) for name in names}
+        fields = {k: y if x is None else x.where(mask, y) for k, (x, y) in pairs.items()}
+        return self._replace(**fields, variance=other.variance.where(mask.mT, self.variance))
 
 
 def _span(term: Term, design: Design) -> Tensor:
@@ -145,6 +177,4 @@ def _span(term: Term, design: Design) -> Tensor:
         columns = (basis.spread(block) for block in picks(basis.size))
         products = torch.cat([design.correlate(block, design.sum(block))[0] for block in columns])
     squares = torch.cat([products.square() / design.spread[0], totals.square() / weights.sum()], 1)
-    # Components that no row has are left with rounding errors.
-    is_used = term.gram > torch.finfo(weights.dtype).eps * term.gram.max()
-    return (squares / term.gram[:, None]).where(is_used[:, None], 0)
+    return (squares / term.gram[:, None]).where(term.is_used[:, None], 0)

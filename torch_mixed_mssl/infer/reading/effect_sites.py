@@ -1,5 +1,6 @@
 """The sites of Gaussian effects, and those of their covariances."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +31,9 @@ class EffectSites:
         claim: Marks a site as read, and returns its distribution and mask.
         offset: ``(q, n)`` or ``(q, 1)``, as traced.
         weights: ``(n,)``, of the rows that have an observed outcome.
+
+    Attributes:
+        kernel_sites: The latent sites that the bases depend on.
     """
 
     def __init__(
@@ -43,8 +47,20 @@ class EffectSites:
         self._sites, self._depends, self._claim = sites, depends, claim
         self._priors: list[GaussianEffects] = []
         self.names: list[TermSites] = []
+        self.kernel_sites: list[str] = []
         parts = [self._read_term(name, offset, weights) for name in effect_names(sites, depends)]
         self.terms = Terms(tuple(parts), weights)
+
+    def rebased(self, sites: Mapping[str, Site]) -> "EffectSites":
+        """With the bases of another trace."""
+        other, parts, weights = copy.copy(self), [], self.terms.weights
+        other._priors = [contents(sites[names.effects])[0] for names in self.names]
+        for names, prior, term in zip(self.names, other._priors, self.terms.parts, strict=True):
+            _check_finite(names.effects, prior)
+            basis = prior.basis.like(weights)
+            parts.append(Term.of(basis, weights, term.variance_rate, term.concentration))
+        other.terms = Terms(tuple(parts), weights)
+        return other
 
     def initial(self, values: Mapping[str, Tensor], spread: Tensor) -> Effects:
         """A batch of one at ``values``. Other variances start as shares of ``spread``, ``(q,)``."""
@@ -87,9 +103,14 @@ class EffectSites:
             raise refuse(name, f"its basis has {basis.num_rows} rows, the design {len(weights)}")
         if prior.loadings is not None or prior.scale is not None:
             raise refuse(name, "only posterior() takes effects with loadings or a scale")
-        self._depends.forbid(f"the basis of {name!r}", basis.matrix, basis.multiplier)
-        if any(x is not None and not x.isfinite().all() for x in (basis.matrix, basis.multiplier)):
-            raise refuse(name, "its basis has NaN or infinite values")
+        for source in self._depends.of(basis.matrix, basis.multiplier):
+            if source not in self.kernel_sites:
+                self._claim(source)
+                site = self._sites[source]
+                density = site["fn"].log_prob(site["value"].detach())
+                self._depends.forbid(f"the prior of {source!r}", density)
+                self.kernel_sites.append(source)
+        _check_finite(name, prior)
         self._check_enters_once(name, prior, offset.expand(-1, len(weights)))
         variance, rate = self._read_variance(name, prior.outcome_variance)
         correlation, concentration = self._read_correlation(name, prior.correlation)
@@ -114,7 +135,7 @@ class EffectSites:
         wanted = prior.basis.like(probe).collect(probe).mT
         if (
             found is None
-            or self._depends.of(found)
+            or set(self._depends.of(found)).difference(self.kernel_sites)
             or (found - wanted).abs().max() > 1e-3 * wanted.abs().max()
         ):
             raise refuse(name, "it must be added to the offset once, as `basis @ effects`")
@@ -150,6 +171,12 @@ class EffectSites:
         if name is None:
             self._depends.forbid(what, tensor)
         return name
+
+
+def _check_finite(name: str, prior: GaussianEffects) -> None:
+    parts = prior.basis.matrix, prior.basis.multiplier
+    if any(part is not None and not part.isfinite().all() for part in parts):
+        raise refuse(name, "its basis has NaN or infinite values")
 
 
 def effect_names(sites: Mapping[str, Site], depends: Dependencies) -> list[str]:

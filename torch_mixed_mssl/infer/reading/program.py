@@ -1,5 +1,6 @@
 """A program as a problem, and the translation between its sites and the optimiser's state."""
 
+import copy
 from collections.abc import Mapping
 
 import torch
@@ -9,6 +10,7 @@ from ...links import columns
 from ...ops.numerics import as_tensor
 from ...ops.penalized.glasso import factorize
 from ..problem import Covariates, Design, Observations, Problem, Shards, State
+from .kernel_sites import KernelSites
 from .reader import Reading
 from .tracing import Call, refuse
 
@@ -20,9 +22,13 @@ class Program:
         problem: A batch of one.
         roles: Site names by role, as in :class:`Reading`.
         effect_sites: The sites of the Gaussian effects, if there are any.
+        kernel_position: ``(d,)``, the unconstrained values of any sites that their bases depend
+            on. The problem holds them there, which at first is at ``init``.
     """
 
-    def __init__(self, call: Call, shards: Shards | None = None) -> None:
+    def __init__(
+        self, call: Call, shards: Shards | None = None, init: Mapping[str, Tensor] | None = None
+    ) -> None:
         shards, device = shards or Shards(), call.like.device
         # Tracing draws nothing, but a program may, for instance to initialise a parameter.
         with (
@@ -63,6 +69,34 @@ class Program:
             terms=terms,
             independent=reading.precision_prior is None and not reading.precision.tril(-1).any(),
         )
+        self._placeholders, self.kernel_position = reading.placeholders, None
+        if reading.effects is not None and (names := reading.effects.kernel_sites):
+            effects = {term.effects for term in reading.effects.names}
+            held = {name: x for name, x in self._placeholders.items() if name not in effects}
+            self._kernels = KernelSites(call, reading.sites, names, held)
+            self._move_kernels(self._kernels.position(init or {}))
+
+    def with_kernels(self, position: Tensor) -> tuple["Program", Tensor]:
+        """A copy at another ``kernel_position``, and the log prior of that."""
+        other = copy.copy(self)
+        return other, other._move_kernels(position)
+
+    @torch.no_grad()
+    def _move_kernels(self, position: Tensor) -> Tensor:
+        assert self.effect_sites is not None
+        reading, (sites, log_prior) = self._reading, self._kernels.trace(position)
+        if not reading.offset_in(sites).allclose(reading.offset):
+            raise refuse(
+                self._kernels.names[0], "it feeds a basis, so it cannot also feed the offset"
+            )
+        self.kernel_position, self.effect_sites = position, self.effect_sites.rebased(sites)
+        terms = self.effect_sites.terms.prepared(self.problem.design, len(reading.links))
+        self.problem = self.problem._replace(terms=terms)
+        self._placeholders = {
+            name: sites[name]["value"].detach() if sites[name]["type"] == "sample" else like
+            for name, like in self._placeholders.items()
+        }
+        return log_prior
 
     @torch.no_grad()
     def initial_state(self, values: Mapping[str, Tensor] | None = None) -> State:
@@ -107,10 +141,10 @@ class Program:
         state = State(
             coefficients, intercept, linear, offset, precision, theta, eta, gaps, further, None
         )
-        if reading.effects is None:
+        if self.effect_sites is None:
             return state
         noise = precision[0].diagonal().reciprocal()
-        return state._replace(effects=reading.effects.initial(values, noise))
+        return state._replace(effects=self.effect_sites.initial(values, noise))
 
     @torch.no_grad()
     def values(self, state: State) -> dict[str, Tensor]:
@@ -133,19 +167,23 @@ class Program:
                 reading.further.load(vector)
                 members.append({k: value.clone() for k, value in reading.further.values().items()})
             values |= {name: torch.stack([m[name] for m in members]) for name in members[0]}
-        if reading.effects is not None and state.effects is not None:
-            values |= reading.effects.values(state.effects)
         batch = len(state.coefficients)
+        if self.effect_sites is not None and state.effects is not None:
+            values |= self.effect_sites.values(state.effects)
+            for name in self.effect_sites.kernel_sites:
+                values[name] = self._placeholders[name].expand(
+                    batch, *self._placeholders[name].shape
+                )
         return {
             name: like.new_empty(batch, *like.shape).copy_(value.reshape(batch, *like.shape))
-            for name, like in reading.placeholders.items()
+            for name, like in self._placeholders.items()
             if (value := values.get(name)) is not None
         }
 
     def _checked(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
         checked = {}
         for name, value in values.items():
-            like = self._reading.placeholders.get(name)
+            like = self._placeholders.get(name)
             if like is None:
                 raise ValueError(f"init names {name!r}, which is not a latent site of the program")
             checked[name] = value = as_tensor(value).detach().to(like)

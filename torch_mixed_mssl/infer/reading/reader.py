@@ -21,7 +21,7 @@ from ...ops.numerics import as_tensor
 from ..problem import Knots, SlabGroups, SlabPrior, require_memory
 from .effect_sites import EffectSites, effect_names
 from .further_sites import ProgramSites, mean_offset
-from .tracing import Call, Dependencies, beta_parameters, contents, is_flat, log_prob, refuse
+from .tracing import Call, Dependencies, Site, beta_parameters, contents, is_flat, log_prob, refuse
 
 
 class Reading:
@@ -77,6 +77,14 @@ class Reading:
             raise ValueError(f"the offset of site {self._observed!r} has NaN or infinite values")
         self.effects = self._read_effects(offset)
         self.further = self._read_further_sites(call, offset)
+
+    @property
+    def sites(self) -> dict[str, Site]:
+        return self._sites
+
+    def offset_in(self, sites: dict[str, Site]) -> Tensor:
+        """What another trace has in the place of ``offset``."""
+        return mean_offset(contents(sites[self._observed])[0], "intercept" not in self.roles)
 
     def _find_observed(self) -> str:
         found = [
@@ -340,6 +348,7 @@ class Reading:
                 )
         terms = {f"site {name!r}": log_prob(self._sites[name]) for name in scored}
         effects = effect_names(self._sites, self._depends)
+        effects += [] if self.effects is None else self.effects.kernel_sites
         for what, term in (terms | {"the offset": offset}).items():
             stepped = self._read.difference(effects if term is offset else ())
             for name in stepped.intersection(self._depends.of(term)):

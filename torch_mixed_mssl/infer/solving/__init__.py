@@ -1,7 +1,7 @@
 """Iterate the steps to a mode, at one set of penalties or along a grid of them."""
 
-from .acceleration import Run
-from .iteration import Settings, iterate
+from .iteration import Run, Settings, iterate
+from .kernels import learn_kernels
 from .objective import log_spike_and_slab, log_unpenalized
 from .path import explore, read_ladder, solve_grid
 from .solver import HISTORY_FIELDS, Options, Solution, solve
@@ -14,6 +14,7 @@ __all__ = [
     "Solution",
     "explore",
     "iterate",
+    "learn_kernels",
     "log_spike_and_slab",
     "log_unpenalized",
     "read_ladder",

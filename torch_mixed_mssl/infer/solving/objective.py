@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...ops import linalg
 from ...ops.gaussian import box
@@ -49,17 +50,42 @@ def log_unpenalized(problem: Problem, state: State) -> Tensor:
     total = problem.design.sum(row_log_likelihood(problem, state)[:, None]).flatten()
     if state.effects is not None and state.effects.log_normalizer is not None:
         total = total + state.effects.log_normalizer
+    return total + _log_smooth_priors(problem, state).sum((1, 2))
+
+
+def log_prior_change(problem: Problem, start: State, end: State) -> Tensor:
+    """``(K, q, 2)``, by outcome: for its mean, and for its row of the precision.
+
+    The slab weights are held at those of ``start``. Their own step is exact, and so only gains.
+    """
+    changes = [_log_smooth_priors(problem, end) - _log_smooth_priors(problem, start)]
+    if not problem.hold_mean:
+        ends = start.coefficients, end.coefficients
+        changes.append(pad(problem.coefficient_prior.change(start.theta, *ends), (0, 1)))
+    if problem.precision_prior is not None and start.eta is not None:
+        ends = start.precision, end.precision
+        changes.append(pad(problem.precision_prior.change(start.eta, *ends), (1, 0)))
+    return sum(changes[1:], changes[0])
+
+
+def _log_smooth_priors(problem: Problem, state: State) -> Tensor:
+    """``(K, q, 2)``, likewise. What belongs to no outcome is spread over all."""
+    mean = spread = torch.zeros_like(state.precision[..., 0])
     if problem.diagonal_rate is not None:
-        total = total - (problem.diagonal_rate * state.precision.diagonal(0, 1, 2)).sum(1)
+        spread = -problem.diagonal_rate * state.precision.diagonal(0, 1, 2)
     if (knots := problem.observations.knots) is not None and state.gaps is not None:
-        total = total + (knots.power * state.gaps.log() - knots.rate * state.gaps).sum((1, 2))
+        prior = knots.power * state.gaps.log() - knots.rate * state.gaps
+        mean = mean.index_add(1, knots.outcomes, prior.sum(-1))
+    if problem.terms is not None and (effects := state.effects) is not None:
+        for t, term in enumerate(problem.terms.parts):
+            mean = mean + term.log_prior(effects.variance[:, t], effects.correlation[:, t])
     if problem.further is not None and state.further is not None:
         priors = []
         for vector in state.further:
             problem.further.load(vector)
             priors.append(problem.further.evaluate()[1].detach())
-        total = total + torch.stack(priors)
-    return total
+        mean = mean + torch.stack(priors)[:, None] / mean.shape[1]
+    return torch.stack([mean, spread], -1)
 
 
 def log_spike_and_slab(problem: Problem, state: State) -> Tensor:

@@ -12,12 +12,12 @@ from torch import Tensor
 from ...ops import linalg
 from ...ops.numerics import own_stream
 from ...ops.shapes import keep_temporaries_mapped
-from ..problem import Problem, State, concatenate, num_chains_for, repeat, select
+from ..problem import Problem, State, choose, concatenate, num_chains_for, repeat, select
 from ..steps import SAMPLERS, Sampling, suits_newton
-from .acceleration import Run
 from .constants import (
     CHEAP_DRAWS,
     CROWDED,
+    MAX_CAUTION,
     MAX_NOISE_ALLOWANCE,
     NOISE_ALLOWANCE,
     NOISE_GOAL,
@@ -26,7 +26,7 @@ from .constants import (
     ROUGH_TOLERANCE,
     THRIFTY_ALLOWANCE,
 )
-from .iteration import Progress, Settings, iterate
+from .iteration import Progress, Run, Settings, iterate
 
 HISTORY_FIELDS = ("error", "tolerance", "num_effects", "num_edges")
 
@@ -91,6 +91,7 @@ class Solution(NamedTuple):
     converged: Tensor  # (K,)
     saturated: Tensor  # (K,): stopped because it was about to fit an outcome exactly
     history: Tensor  # (K, iterations, fields), NaN once a member has finished
+    errors: Tensor  # (K, q, 3): the last ones, for the means, the effects and the precision
 
 
 def solve(
@@ -119,7 +120,7 @@ def solve(
             run, converged, rest = converge(run.resumed(), settings, budget)
             history = torch.cat([history, rest], 1)
         saturated = _saturated(problem, run.state)
-        return Solution(run.state, converged & ~saturated, saturated, history)
+        return Solution(run.state, converged & ~saturated, saturated, history, run.errors)
 
 
 def _solve_in_stages(
@@ -147,7 +148,10 @@ def _solve_in_stages(
     )
     edges = solve(problem._replace(hold_mean=True), state, options, rough, on_iteration)
     history = torch.cat([means.history, edges.history], 1)
-    return Solution(edges.state, means.converged & edges.converged, means.saturated, history)
+    errors = choose(means.converged, edges.errors, means.errors)
+    return Solution(
+        edges.state, means.converged & edges.converged, means.saturated, history, errors
+    )
 
 
 def _converge(
@@ -159,7 +163,7 @@ def _converge(
     on_iteration: Callable[[], object],
 ) -> tuple[Run, Tensor, Tensor]:
     """Iterate, setting each member aside as it converges or uses up its ``budget``."""
-    size = len(run.age)
+    size, whole = len(run.age), problem
     members = torch.arange(size, device=run.age.device)
     streak, left = torch.zeros_like(members), budget + 0 * members
     finished: list[tuple[Tensor, Run, Tensor]] = []
@@ -179,7 +183,7 @@ def _converge(
         records.append(blank.index_copy(0, members, record(run.state, progress)))
         on_iteration()
         streak = (streak + 1) * progress.converged.flatten()
-        failed = progress.error.flatten().isnan() | _saturated(problem, run.state)
+        failed = (run.caution > MAX_CAUTION).any(1)[:, 0] | _saturated(problem, run.state)
         done = (streak >= patience) | (left <= len(records)) | failed
         num_done = int(done.sum())
 
@@ -189,7 +193,11 @@ def _converge(
         run = select(concatenate([repeat(part[1], len(part[0])) for part in finished]), order)
         streak = torch.cat([part[2] for part in finished])[order]
     history = torch.stack(records, 1) if records else blank[:, None, :][:, :0]
-    return repeat(run, size), streak >= patience, history
+    run, converged = repeat(run, size), streak >= patience
+    if not converged.all():  # their last step has not been checked
+        kept = converged | _saturated(whole, run.state)
+        run = run._replace(state=choose(kept, run.state, run.checkpoint.state))
+    return run, converged, history
 
 
 def _saturated(problem: Problem, state: State) -> Tensor:

@@ -1,7 +1,8 @@
 """The E step and the CM steps, as pure functions of a problem and a state."""
 
-from .e_step import Expectations, e_step, independent_moments
+from .e_step import e_step, independent_moments
 from .effect_step import integrate
+from .evaluation import Evaluation, Gradients, evaluate
 from .knot_step import knot_step
 from .mean_step import mean_step
 from .newton_step import newton_step, suits_newton
@@ -10,9 +11,11 @@ from .sampling import SAMPLERS, Sampling
 
 __all__ = [
     "SAMPLERS",
-    "Expectations",
+    "Evaluation",
+    "Gradients",
     "Sampling",
     "e_step",
+    "evaluate",
     "independent_moments",
     "integrate",
     "knot_step",

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ...ops import linalg
-from ...ops.penalized.lasso import largest
 from ...ops.penalized.mixture import Mixture
-from ...ops.penalized.regression import Kronecker, update_coefficients
+from ...ops.penalized.regression import Gram, Kronecker, StoredGram, Update, update_coefficients
+from ...ops.shapes import BLOCK_ELEMENTS
 from ..problem import Problem, State
 from .constants import MIN_NEWCOMERS, SCREENING_MARGIN
 
@@ -16,13 +16,13 @@ from .constants import MIN_NEWCOMERS, SCREENING_MARGIN
 class CoefficientStep(NamedTuple):
     state: State
     jumped: Tensor  # (K, q, p)
-    error: Tensor  # (K, 1, 1)
+    error: Tensor  # (K, q, 1)
 
 
 def coefficient_step(
     problem: Problem,
     state: State,
-    score: Tensor,
+    gradients: tuple[Tensor, Tensor],
     information: Tensor,
     may_jump: Tensor,
     tolerance: Tensor,
@@ -32,7 +32,7 @@ def coefficient_step(
 
     Args:
         problem, state: Where the surrogate was formed.
-        score: ``(K, q, n)``, its gradient in the latent mean.
+        gradients: Its gradients in the coefficients ``(K, q, p)``, and in the level ``(K, q, 1)``.
         information: ``(K, q, q)``, its curvature in one row's latent mean.
         may_jump: ``(K, q, p)`` mask of the entries that may change between spike and slab.
         tolerance: ``(K, 1, 1)``, in standard errors.
@@ -40,9 +40,7 @@ def coefficient_step(
             coefficient, and last to the intercept.
     """
     design, current = problem.design, state.coefficients
-    total_score = design.sum(score)
-    gradient = design.correlate(score, total_score)
-    cast = information.to(score.dtype)
+    (gradient, total_score), cast = gradients, information.to(current)
     per_row = cast.diagonal(0, 1, 2)[..., None]
     curvature = per_row * design.spread
     prior = problem.coefficient_prior.mixture(state.theta)
@@ -50,50 +48,75 @@ def coefficient_step(
         unit, level_unit = retained.sqrt().split([current.shape[-1], 1], -1)
         current, gradient, total_score = current * unit, gradient / unit, total_score / level_unit
         prior = prior._replace(spike_rate=prior.spike_rate / unit, slab_rate=prior.slab_rate / unit)
-    index = _working_set(current, gradient, prior, curvature)
-
-    def take(values: Tensor) -> Tensor:
-        if index is None or values.shape[-1] == 1:
-            return values
-        rows = values.expand(len(index), -1, -1)
-        return rows.gather(2, index[:, None].expand(-1, values.shape[1], -1))
-
-    def put(values: Tensor) -> Tensor:
-        if index is None:
-            return values
-        return values.new_zeros(current.shape).scatter_(2, index[:, None].expand_as(values), values)
-
-    update = update_coefficients(
-        Kronecker(design.gram_of(index), cast, take(curvature)),
-        Mixture(*map(take, prior)),
-        take(current),
-        take(gradient),
-        take(may_jump),
-        tolerance,
+    update = _on_working_set(
+        problem, cast, curvature, prior, current, gradient, may_jump, tolerance
     )
-    coefficients, intercept, error = put(update.coefficients), state.intercept, update.error
+    coefficients, intercept, error = update.coefficients, state.intercept, update.error
     if retained is not None:
         coefficients, current = coefficients / unit, state.coefficients
     if design.covariates.has_intercept:
         move = linalg.solve(information, total_score.double()) / design.total
         move = move if retained is None else move / level_unit
         drift = ((coefficients - current) * design.mean).sum(-1, keepdim=True)
-        intercept = intercept + (move.to(score.dtype) - drift)
-        error = torch.maximum(error, largest(total_score * (per_row * design.total).rsqrt()))
+        intercept = intercept + (move.to(current) - drift)
+        error = torch.maximum(error, total_score.abs() * (per_row * design.total).rsqrt())
     linear = design.predict(coefficients)
     state = state._replace(coefficients=coefficients, intercept=intercept, linear=linear)
-    return CoefficientStep(state, put(update.jumped), error)
+    return CoefficientStep(state, update.jumped, error)
 
 
-def _working_set(
-    coefficients: Tensor, gradient: Tensor, prior: Mixture, curvature: Tensor
-) -> Tensor | None:
-    """The covariates in use and the likeliest to enter, ``(K, s)``; None stands for all."""
-    p = coefficients.shape[-1]
+def _on_working_set(
+    problem: Problem,
+    information: Tensor,
+    curvature: Tensor,
+    prior: Mixture,
+    coefficients: Tensor,
+    gradient: Tensor,
+    may_jump: Tensor,
+    tolerance: Tensor,
+) -> Update:
+    """``update_coefficients`` on the covariates that are in use or near entering.
+
+    Independent outcomes that use different covariates each become a small problem of their own.
+    """
+    design, (batch, q, p) = problem.design, coefficients.shape
+    parts = [curvature, coefficients, gradient, may_jump, *prior]
     if p <= MIN_NEWCOMERS:
-        return None
-    in_use, threshold = coefficients.abs().amax(1) > 0, prior.entry_threshold(curvature)
-    urgency = (gradient.abs() / threshold.clamp(min=1e-30)).amax(1).masked_fill(in_use, torch.inf)
-    limit = 2 * in_use.sum(-1) + MIN_NEWCOMERS
-    size = int(torch.minimum((urgency > SCREENING_MARGIN).sum(-1), limit).max()) + 4
-    return None if size > 0.8 * p else urgency.topk(size, sorted=False).indices
+        return _update(design.gram_of(None), information, parts, tolerance)
+    urgency = gradient.abs() / prior.entry_threshold(curvature).clamp(min=1e-30)
+    urgency = urgency.masked_fill(coefficients != 0, torch.inf)
+    shared = urgency.amax(1, keepdim=True)
+    own, size = torch.stack([_room_for(urgency), _room_for(shared)]).tolist()
+    is_small = design.gram is not None and q * own * own <= BLOCK_ELEMENTS
+    if problem.independent and is_small and 2 * own < min(size, p):
+        index = urgency.topk(own, sorted=False).indices.sort().values  # read in order
+        blocks = design.blocks_of(index).flatten(0, 1)
+        parts = [x.expand(batch, q, p).gather(2, index).view(-1, 1, own) for x in parts]
+        information, tolerance = (
+            x.reshape(-1, 1, 1) for x in (information.diagonal(0, 1, 2), tolerance.expand(-1, q, 1))
+        )
+        update = _update(StoredGram(blocks), information, parts, tolerance)
+        update = Update(*(x.view(batch, q, -1) for x in update))
+    elif size > 0.8 * p:
+        return _update(design.gram_of(None), information, parts, tolerance)
+    else:
+        index = shared.topk(size, sorted=False).indices
+        parts = [x if x.shape[-1] == 1 else x.take_along_dim(index, 2) for x in parts]
+        update = _update(design.gram_of(index[:, 0]), information, parts, tolerance)
+    index = index.expand(-1, q, -1)
+    values, jumped = (x.new_zeros(batch, q, p).scatter_(2, index, x) for x in update[:2])
+    return Update(values, jumped, update.error)
+
+
+def _update(gram: Gram, information: Tensor, parts: list[Tensor], tolerance: Tensor) -> Update:
+    curvature, coefficients, gradient, may_jump, *prior = parts
+    kronecker = Kronecker(gram, information, curvature)
+    return update_coefficients(
+        kronecker, Mixture(*prior), coefficients, gradient, may_jump, tolerance
+    )
+
+
+def _room_for(urgency: Tensor) -> Tensor:
+    """The size of a working set that serves every row of ``urgency``, which is inf if in use."""
+    limit = 2 * urgency.isinf().sum(-1) + MIN_NEWCOMERS
+    return (urgency > SCREENING_MARGIN).sum(-1).minimum(limit).max() + 4

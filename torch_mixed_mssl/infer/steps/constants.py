@@ -14,8 +14,6 @@ MAX_CORRECTION = 2.0  # standard deviations by which a mean may differ from that
 MIN_DAMPING = 0.02  # keeps it positive definite where an outcome says nearly nothing
 MIN_ROW_SHARE = 1e-4  # the same in each row of an exact curvature, which has no average to distrust
 DAMPING_DECAY = 0.85  # so that one hard step is forgotten in about ten
-MAX_OVERSHOOT = 1.5  # true over assumed curvature; at 2, a step would gain nothing
-MAX_ATTEMPTS = 3  # at a step that overshoots; the damping that it leaves guards the next
 
 # The share of the effects' error that may reach a coefficient, whose step magnifies it.
 LEAK = 1.0
@@ -30,5 +28,6 @@ SCREENING_MARGIN = 0.9  # the entry threshold is an upper bound, so look a littl
 # A solve for the precision is inexact, since the next E step moves its target anyway.
 MAX_NEWTON_STEPS = 12
 
-MAX_KNOT_MOVE = 0.6  # relative, so that gaps stay positive
+# The most that one step changes a gap, or the precision in any direction, so both stay positive.
+TRUSTED_CHANGE = 0.6
 MAX_LBFGS_STEPS = 25  # each runs the user's program

@@ -8,6 +8,7 @@ from torch import Tensor
 from ...ops import linalg
 from ...ops.gaussian import samplers
 from ...ops.gaussian.normal import StandardInterval
+from ...ops.shapes import CACHE_ELEMENTS
 from ..problem import Chains, Problem, State
 from .constants import HARMLESS_INERTIA
 from .sampling import Sampling, sample_moments
@@ -25,6 +26,7 @@ class Expectations(NamedTuple):
     chains: Chains | None
     # Under heavy tails, residuals are times the root of their row's weight, and this is its mean.
     row_weight: Tensor | float = 1.0
+    absorbed: Tensor | float = 0.0  # (K, q, q): what unknown effects add to ``covariance``
 
 
 def e_step(
@@ -155,7 +157,8 @@ def _bounds(problem: Problem, state: State, mean: Tensor, stretch: Tensor | None
 
 
 def _moments(lower: Tensor, upper: Tensor, one_sided: bool, rough: bool) -> tuple[Tensor, Tensor]:
-    lower, upper = (lower.float(), upper.float()) if rough else (lower, upper)
+    if rough and lower.numel() > CACHE_ELEMENTS:  # below that, float32 saves next to nothing
+        lower, upper = lower.float(), upper.float()
     return StandardInterval(lower, upper, one_sided).moments()
 
 
@@ -169,6 +172,16 @@ def _widening(
     """From the sum of each bin's two ``ends``, E[score] and E[score * value]."""
     widening = torch.where(ends.isfinite(), 1 + ends / 2 * score - product, 0).clamp(min=0)
     return torch.zeros_like(like).index_copy_(1, outcomes, widening)
+
+
+def expected_scatter(problem: Problem, expectations: Expectations, residual: Tensor) -> Tensor:
+    """The mean ``(K, q, q)`` of the latent residuals' products, whose means are ``residual``."""
+    design, residual = problem.design, residual.double()
+    if problem.independent:
+        products = design.sum(residual.square())[..., 0].diag_embed()
+    else:
+        products = design.covariates.shards.sum((residual * design.weights) @ residual.mT)
+    return expectations.covariance + expectations.absorbed + products / design.total
 
 
 def discount(complete: Tensor, missing: Tensor, damping: Tensor) -> Tensor:

@@ -1,16 +1,22 @@
 """The E step with Gaussian effects, and how they answer the steps that follow it."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...ops.penalized.lasso import largest
-from ..effects import Cavity, Doubt, Strides, System, covariance_step, retained_information
+from ..effects import (
+    Cavity,
+    Doubt,
+    StepSizes,
+    System,
+    covariance_gradients,
+    covariance_step,
+    retained_information,
+)
 from ..problem import Design, Problem, State
 from .coefficient_step import CoefficientStep
-from .constants import LEAK, MAX_ATTEMPTS, MAX_OVERSHOOT
+from .constants import LEAK
 from .e_step import Expectations, Sampling, e_step
 
 
@@ -21,62 +27,76 @@ class Integral(NamedTuple):
     retained: Tensor  # (K, q, p + 1), as from retained_information
     slack: Tensor  # (K, q, q), likewise
     reduction: Tensor  # (K, q, 1): the share of the effects' error that a solve may leave
-    restraint: Tensor  # (K, 1, 1): the factor by which the coefficients' steps are shortened
-    absorbed: Tensor  # (K, q, q): what the effects' uncertainty adds to Cov[z - mean | y]
     log_leverage: Tensor  # (K,): the rows' part in the normaliser of their cavities
+    gradient: Tensor  # (K, q, r): of the effects, once the rows were updated
+    move: Tensor  # (K, q, r): from there to their mean
     error: Tensor  # (K, 1, 1): how far the posterior moved, in its standard deviations
 
-    def lead(
-        self, problem: Problem, state: State, attempt: Callable[[Tensor], CoefficientStep]
+    def follow(
+        self, problem: Problem, state: State, step: CoefficientStep, caution: Tensor
     ) -> CoefficientStep:
-        """Take a step from ``state`` with the curvature that the effects leave, and move them too.
+        """Move the effects along with a ``step`` from ``state``, which counted on ``retained``.
 
-        Effects also change how the covariates overlap, which the step does not know. So if the
-        curvature along it proves much larger, it is taken again with more.
+        Effects also change how the covariates overlap, which the step does not know. So an outcome
+        whose curvature along it proves larger stops at the maximum, unless a coefficient jumped.
         """
         design, rows, effects = problem.design, self.system.rows, state.effects
         assert effects is not None
         assert effects.score is not None
-        retained, mean = (self.retained * self.restraint).clamp(max=1), state.mean(problem)
-        lift = (self.slack @ design.sum(effects.score).double() / self.restraint).to(mean)
-        lift *= design.covariates.has_intercept
-        dims = (2,) if rows.correlation is None else (1, 2)
-        for _ in range(MAX_ATTEMPTS):
-            step = attempt(retained)
-            step = step._replace(state=step.state._replace(intercept=step.state.intercept + lift))
-            move = step.state.mean(problem) - mean
-            pushed = rows.times(move)
-            moved = effects._replace(score=effects.score - pushed)
-            moved, _ = self.system.settle(moved, self.reduction)
-            own = _surrogate_move(design, state, step.state, retained.sqrt())
-            assumed = design.sum(own * rows.times(own)).sum(dims, True)
-            met = design.sum(pushed * (move + moved.fitted - effects.fitted)).sum(dims, True)
-            # Along a step that is far within its standard error, rounding hides the curvature.
-            overshot = (met > MAX_OVERSHOOT * assumed) & (met > torch.finfo(met.dtype).eps ** 0.5)
-            if not overshot.any():
-                break
-            retained = (retained * (met / assumed).where(overshot, 1)).clamp(max=1)
-        return step._replace(state=step.state._replace(effects=moved))
+        lift = (self.slack @ design.sum(effects.score).double() / (1 + caution)).to(state.intercept)
+        end = step.state._replace(
+            intercept=step.state.intercept + lift * design.covariates.has_intercept
+        )
+        move = end.mean(problem) - state.mean(problem)
+        pushed = rows.times(move)
+        moved, _ = self.system.settle(
+            effects._replace(score=effects.score - pushed), self.reduction
+        )
+        own = _surrogate_move(design, state, end, self.retained.sqrt())
+        assumed = design.sum(own * rows.times(own))
+        met = design.sum(pushed * (move + moved.fitted - effects.fitted))
+        # Along a step that is far within its standard error, rounding hides the curvature.
+        is_long = (met > assumed) & (met > torch.finfo(met.dtype).eps ** 0.5)
+        share = (assumed / met).where(is_long & ~step.jumped.any(-1, True), 1)
+        values, fitted = (
+            effects.values.lerp(moved.values, share),
+            effects.fitted.lerp(moved.fitted, share),
+        )
+        end = end._replace(
+            coefficients=state.coefficients.lerp(end.coefficients, share),
+            intercept=state.intercept.lerp(end.intercept, share),
+            linear=state.linear.lerp(end.linear, share),
+        )
+        score = effects.score - rows.times(
+            end.mean(problem) - state.mean(problem) + fitted - effects.fitted
+        )
+        return step._replace(
+            state=end._replace(effects=moved._replace(values=values, fitted=fitted, score=score))
+        )
 
-    def finish(self, state: State, strides: Strides | None) -> tuple[State, Strides, Tensor]:
-        """The state with new covariances of effects, their steps, and the error ``(K, 1, 1)``."""
+    def covariance_gradients(self, state: State) -> tuple[Tensor, Tensor]:
+        assert state.effects is not None
+        return covariance_gradients(self.system, state.effects)
+
+    def finish(
+        self, state: State, sizes: StepSizes | None, caution: Tensor
+    ) -> tuple[State, StepSizes, Tensor]:
+        """The state with new covariances of effects, and the error ``(K, q, 1)``."""
         effects = state.effects
         assert effects is not None
         normalizer = self.log_leverage + self.system.log_prior(effects)
-        for t, term in enumerate(self.system.terms.parts):
-            normalizer += term.log_prior(effects.variance[:, t], effects.correlation[:, t])
-        effects, strides, error = covariance_step(self.system, effects, strides)
+        effects, sizes, error = covariance_step(self.system, effects, sizes, caution)
         state = state._replace(effects=effects._replace(log_normalizer=normalizer))
-        return state, strides, self.error.maximum(error).to(state.linear.dtype)
+        return state, sizes, self.error.maximum(error)
 
 
 def integrate(
-    problem: Problem, state: State, sampling: Sampling, restraint: Tensor
+    problem: Problem, state: State, sampling: Sampling, caution: Tensor
 ) -> tuple[State, Expectations, Integral | None]:
     """The E step, and the state with its chains and the posterior mean of any effects.
 
     The expectations' score is that of the marginal likelihood. Their curvature, and so their
-    ``covariance``, takes the effects as known. ``restraint`` ``(K, 1, 1)`` shortens steps.
+    ``covariance``, takes the effects as known. ``caution`` damps the rows' updates.
     """
     terms, effects, design = problem.terms, state.effects, problem.design
     if terms is None or effects is None:
@@ -96,15 +116,16 @@ def integrate(
     score += rows.times(cavity.times(score).add_(apart.effects.fitted).sub_(effects.fitted))
 
     undamped = score
-    if effects.score is not None and effects.information is not None and (restraint > 1).any():
+    if effects.score is not None and effects.information is not None:
         # Rows of one level that all say the same would otherwise each make up for all the others.
-        share = restraint.reciprocal()
+        share = (1 + caution).reciprocal().to(score)
         score, rows = effects.score.lerp(score, share), rows.mixed(effects.information, share)
 
     system = System.of(terms, effects, design.weights, rows, sampling.rough)
     retained, slack = retained_information(system)
     reduction = _reduction(retained, slack, design.sum(rows.diagonal))
-    settled, distance = system.settle(effects._replace(score=score), reduction)
+    effects = effects._replace(score=score)
+    settled, distance = system.settle(effects, reduction)
     assert settled.score is not None
     doubt, covariance = Doubt.of(system, cavity.kept), cavity.residual
     is_latent, residual, lost = len(problem.observations.latent) > 0, settled.score, 0 * covariance
@@ -123,19 +144,21 @@ def integrate(
         score=settled.score,
         observed_share=rows.diagonal.float() / own,
         covariance=(covariance - covariance @ information @ covariance) * is_latent,
+        absorbed=covariance @ lost @ covariance,
     )
     # The mean moves whenever the cavities do, except at first, when they are yet to be found.
     freedom = system.total_freedom.diagonal(0, 1, 2)[..., None].sum_to_size(distance.shape)
-    error = largest(distance / freedom.clamp(min=1).sqrt()).clamp(min=float(effects.doubt is None))
+    error = (distance / freedom.clamp(min=1).sqrt()).clamp(min=float(effects.doubt is None))
+    error = error * (1 + caution)
     log_leverage = design.sum(doubt.ratio.log1p()).double().sum((1, 2)) / 2
     integral = Integral(
         system,
         retained,
         slack,
         reduction,
-        restraint,
-        covariance @ lost @ covariance,
         log_leverage,
+        system.gradient(effects) / system.scale,
+        settled.values - effects.values,
         error,
     )
     settled = settled._replace(

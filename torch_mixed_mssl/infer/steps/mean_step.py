@@ -3,10 +3,9 @@
 A binary outcome tells less than its latent value would, so EM's curvature makes steps too short
 and keeps effects out of the slab. The surrogate here has EM's gradient, but the average observed
 information (Louis, 1982) as its curvature. Where a step bears on rows that are more informative
-than the average, the curvature is damped back towards EM's, and the step is taken again.
+than the average, the curvature of the next step is damped back towards EM's.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,9 +14,9 @@ from torch import Tensor
 from ...ops import linalg
 from ..problem import Problem, State
 from .coefficient_step import coefficient_step
-from .constants import DAMPING_DECAY, MAX_ATTEMPTS, MAX_OVERSHOOT, MIN_DAMPING
+from .constants import DAMPING_DECAY, MIN_DAMPING
 from .e_step import Expectations, discount
-from .effect_step import Integral
+from .evaluation import Evaluation, mean_gradients
 from .gradient_step import gradient_step
 
 
@@ -26,50 +25,52 @@ class MeanStep(NamedTuple):
     residual: Tensor  # (K, q, n): the E step's, brought up to date if the precision has a step
     damping: Tensor  # (K, q, 1), for the next step; 1 is plain EM
     jumped: Tensor  # (K, q, p)
-    error: Tensor  # (K, 1, 1)
+    error: Tensor  # (K, q, 1)
 
 
 def mean_step(
     problem: Problem,
-    state: State,
-    expectations: Expectations,
+    point: Evaluation,
     damping: Tensor,
+    caution: Tensor,
     may_jump: Tensor,
     tolerance: Tensor,
-    integral: Integral | None = None,
 ) -> MeanStep:
     """Update any further sites, then the coefficients and the intercept; effects follow them."""
+    state, expectations, (gradient, level, *_), integral = point
     precision, mean = state.precision, state.mean(problem)
     missing = precision @ expectations.covariance @ precision
     lost = missing.diagonal(0, 1, 2)[..., None].clamp(min=0)
     observed = (precision.diagonal(0, 1, 2)[..., None] - lost).clamp(min=0)
     damping = damping.maximum(expectations.least_damping).clamp(min=MIN_DAMPING)
-    for _ in range(MAX_ATTEMPTS):
-        information = discount(precision, missing, damping) * expectations.row_weight
-        updated, score, error = state, expectations.score, torch.zeros_like(tolerance)
-        if problem.further is not None:
-            updated, error = gradient_step(problem, problem.further, state, score, information)
-            score = score - information.to(score.dtype) @ (updated.mean(problem) - mean)
-        attempt = partial(
-            coefficient_step, problem, updated, score, information, may_jump, tolerance
-        )
-        step = attempt() if integral is None else integral.lead(problem, state, attempt)
-        move = step.state.mean(problem).sub_(mean)
-        if len(problem.observations.latent) == 0:  # the surrogate is then exact
-            break
+    information = discount(precision, missing, damping.maximum(caution).clamp(max=1))
+    information, shortening = information * expectations.row_weight, caution.clamp(min=1)
+    curvature, updated, error = information * shortening, state, torch.zeros_like(tolerance)
+    if problem.further is not None:
+        score = expectations.score
+        updated, error = gradient_step(problem, problem.further, state, score, curvature)
+        score = score - curvature.to(score.dtype) @ (updated.mean(problem) - mean)
+        gradient, level = mean_gradients(problem.design, score)
+    retained = None if integral is None else integral.retained
+    step = coefficient_step(
+        problem, updated, (gradient, level), curvature, may_jump, tolerance, retained
+    )
+    step = step if integral is None else integral.follow(problem, state, step, caution)
 
+    # Caution shortens the step, and must not make the error look smaller.
+    usual = (observed + damping * lost) * expectations.row_weight
+    error = (
+        error.maximum(step.error)
+        * (curvature.diagonal(0, 1, 2)[..., None] / usual).clamp(min=1).sqrt()
+    )
+    move, residual = step.state.mean(problem).sub_(mean), expectations.residual
+    if len(problem.observations.latent):  # or else the surrogate is exact
         met = observed * _relative_curvature(problem, expectations, move, precision)
-        needed = ((1.1 * met - observed) / lost).nan_to_num(0.0).clamp(max=1)
-        overshot = (met > MAX_OVERSHOOT * information.diagonal(0, 1, 2)[..., None]) & (damping < 1)
-        damping = torch.maximum(damping, needed)
-        if not overshot.any():
-            break
-    damping = DAMPING_DECAY * damping
-    residual = expectations.residual
+        damping = damping.maximum(((1.1 * met - observed) / lost).nan_to_num(0.0).clamp(max=1))
     if problem.diagonal_rate is not None:
         response = linalg.solve(precision, information) / expectations.row_weight**0.5
         residual = residual.baddbmm(response.to(residual), move, alpha=-1)
-    return MeanStep(step.state, residual, damping, step.jumped, error.maximum(step.error))
+    return MeanStep(step.state, residual, DAMPING_DECAY * damping, step.jumped, error)
 
 
 def _relative_curvature(

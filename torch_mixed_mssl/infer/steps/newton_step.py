@@ -9,12 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...ops.penalized.lasso import largest
 from ...ops.penalized.regression import Separate, update_coefficients
 from ...ops.shapes import BLOCK_ELEMENTS
-from ..problem import Design, Problem, State
+from ..problem import Design, Problem
 from .constants import MAX_NEWTON_COVARIATES, MIN_DAMPING, MIN_ROW_SHARE
-from .e_step import Expectations
+from .evaluation import Evaluation
 from .mean_step import MeanStep
 
 
@@ -38,16 +37,19 @@ def suits_newton(problem: Problem) -> bool:
 
 def newton_step(
     problem: Problem,
-    state: State,
-    expectations: Expectations,
+    point: Evaluation,
     damping: Tensor,
+    caution: Tensor,
     may_jump: Tensor,
     tolerance: Tensor,
 ) -> MeanStep:
     """As ``mean_step``, for a problem that :func:`suits_newton`."""
+    state, expectations = point[:2]
     design, current = problem.design, state.coefficients
     share, precision = expectations.observed_share, state.precision.diagonal(0, 1, 2)[..., None]
-    information = precision * (share + damping.clamp(min=MIN_ROW_SHARE) * (1 - share))
+    information = (
+        precision * (share + caution.clamp(MIN_ROW_SHARE, 1) * (1 - share)) * caution.clamp(min=1)
+    )
     sums = _profile(design, expectations.score, information)
     hessian, gradient, mean, total, total_score = (part.to(current) for part in sums)
 
@@ -63,7 +65,7 @@ def newton_step(
     if design.covariates.has_intercept:
         drift = ((coefficients - current) * mean).sum(-1, keepdim=True)
         intercept = intercept.addcdiv(total_score, total) - drift
-        error = error.maximum(largest(total_score * total.rsqrt()))
+        error = error.maximum(total_score.abs() * total.rsqrt())
     linear, residual = design.predict(coefficients), expectations.residual
     if problem.diagonal_rate is not None:
         residual = residual - share * (linear - state.linear + (intercept - state.intercept))

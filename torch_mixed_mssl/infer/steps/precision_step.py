@@ -4,62 +4,61 @@ Two binary outcomes may hold a hundredth of the information that EM's curvature 
 latent values are missing, it is one step with the observed curvature.
 """
 
+import torch
 from torch import Tensor
 
-from ...ops.penalized.glasso import Factored, graphical_lasso, scoring_step
+from ...ops.penalized.glasso import Factored, factorize, graphical_lasso, scoring_step
 from ...ops.penalized.lasso import REDUCTION, largest
 from ..problem import Problem
-from .constants import MAX_NEWTON_STEPS
-from .e_step import Expectations, discount
+from .constants import MAX_NEWTON_STEPS, MIN_DAMPING, TRUSTED_CHANGE
+from .e_step import Expectations, discount, expected_scatter
+from .evaluation import Evaluation
 
 
 def precision_step(
-    problem: Problem,
-    current: Factored,
-    eta: Tensor | None,
-    residual: Tensor,
-    expectations: Expectations,
-    damping: Tensor,
-    tolerance: Tensor,
+    problem: Problem, point: Evaluation, residual: Tensor, caution: Tensor, tolerance: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Raise the expected complete-data log posterior in the precision.
 
     Args:
-        problem, current, eta: The problem, its precision ``(K, q, q)`` and slab weights.
+        problem, point: The problem and its E step.
         residual: ``(K, q, n)``, the E step's, brought up to date with the mean.
-        expectations: The rest of the E step.
-        damping: ``(K, 1, 1)``. Below 1, a step counts on the observed information only, and
+        caution: ``(K, q or 1, 1)``. Below 1, a step counts on the observed information only, and
             above 1 it is that many times shorter than EM's.
         tolerance: ``(K, 1, 1)``, in standard errors.
 
     Returns:
-        The new precision, and the violation of optimality ``(K, 1, 1)`` before the step.
+        The new precision, and each outcome's violation of optimality ``(K, q, 1)`` before the step.
     """
     assert problem.diagonal_rate is not None
-    design, unit_variance = problem.design, problem.observations.unit_variance
-    total, residual = design.total.double(), residual.double()
-    products = design.covariates.shards.sum((residual * design.weights) @ residual.mT)
-    scatter = expectations.covariance + (products + 2 * problem.diagonal_rate.diag_embed()) / total
+    state, expectations = point.state, point.expectations
+    total, unit_variance = problem.design.total.double(), problem.observations.unit_variance
+    scatter = expected_scatter(problem, expectations, residual)
+    scatter = scatter + 2 * problem.diagonal_rate.diag_embed() / total
 
-    if problem.precision_prior is None or eta is None:
+    if problem.precision_prior is None or state.eta is None:
         variance = scatter.diagonal(0, 1, 2)
         variance = variance if unit_variance is None else variance.masked_fill(unit_variance, 1)
         precision = variance.reciprocal().diag_embed()
-        error = largest((current.precision - precision) * variance[..., None])
+        error = largest((state.precision - precision) * variance[..., None], by_row=True)
+        precision = torch.lerp(state.precision, precision, caution.clamp(min=1).reciprocal())
     else:
-        penalty = problem.precision_prior.mixture(eta).penalty(current.precision) / total
+        current = factorize(state.precision)
+        penalty = problem.precision_prior.mixture(state.eta).penalty(state.precision) / total
         scatter, penalty = (scatter + scatter.mT) / 2, penalty + penalty.mT
         if len(problem.observations.latent):
-            spread = _observed_spread(problem, current, expectations, damping.clamp(max=1))
-            spread = spread * damping.clamp(min=1).sqrt()
-            updated, error = scoring_step(scatter, penalty, current, unit_variance, spread)
+            spread = _observed_spread(problem, current, expectations, caution.clamp(MIN_DAMPING, 1))
+            spread = spread * caution.clamp(min=1).sqrt()
+            precision, error = scoring_step(
+                scatter, penalty, current, unit_variance, spread, TRUSTED_CHANGE
+            )
         else:
             target = 0.3 * tolerance / total.sqrt()
             updated, error = graphical_lasso(
                 scatter, penalty, current, unit_variance, target, REDUCTION, MAX_NEWTON_STEPS
             )
-        precision = updated.precision
-    return precision, (error * (total / 2).sqrt()).to(tolerance.dtype)
+            precision = updated.precision
+    return precision, error * (total / 2).sqrt()
 
 
 def _observed_spread(
@@ -74,6 +73,6 @@ def _observed_spread(
     overlap = ((root_mean_square - mean) / (1 - mean)).nan_to_num(0.0).clamp(0, 1)
     return discount(
         current.covariance,
-        expectations.covariance,
+        expectations.covariance + expectations.absorbed / 2,
         damping.maximum(overlap).maximum(expectations.least_damping),
     )

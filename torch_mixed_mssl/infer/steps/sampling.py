@@ -115,15 +115,15 @@ def _latent_moments(
     """Each row's mean ``(K, m, n)`` and their summed covariance, from the moments of the score.
 
     Chains that have not caught up with the target give scores that are far out, which the
-    covariance would magnify. So means stay near the chains, and variances are not negative.
+    covariance would magnify. So means stay near the chains. Their noise can still make the second
+    result indefinite. It is left so, since with the means' products it adds up to the right sum.
     """
     mean = torch.bmm(covariance.to(chains.dtype), moments.score)
-    mean = mean if moments.weight is None else mean * moments.weight.rsqrt()
+    if moments.weight is None:
+        reach = MAX_CORRECTION * covariance.diagonal(0, 1, 2).sqrt()[..., None].to(chains.dtype)
+        drawn = chains.mean(2)
+        mean = mean.clamp_(drawn - reach, drawn + reach)
+    else:  # a t's draws are no anchor
+        mean = mean * moments.weight.rsqrt()
     spread = covariance @ moments.cross.double() - (mean * weights) @ mean.mT
-    spread, own = (spread + spread.mT) / 2, (moments.variance @ weights.mT)[..., 0].diag_embed()
-    slack = (0.01 * weights.sum(-1) * covariance.diagonal(0, 1, 2)).diag_embed()
-    valid = torch.linalg.cholesky_ex(spread + slack).info == 0
-    drawn = chains.mean(2) if moments.weight is None else mean  # a t's draws are no anchor
-    reach = MAX_CORRECTION * covariance.diagonal(0, 1, 2).sqrt()[..., None].to(chains.dtype)
-    mean = drawn + (mean - drawn).clamp(-reach, reach)
-    return mean, spread.where(valid[:, None, None], own)
+    return mean, (spread + spread.mT) / 2

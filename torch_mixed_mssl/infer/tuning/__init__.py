@@ -2,6 +2,6 @@
 
 from .chosen import TuningPath
 from .request import Request
-from .tuner import tune
+from .tuner import kernel_values, tune, tune_kernels
 
-__all__ = ["Request", "TuningPath", "tune"]
+__all__ = ["Request", "TuningPath", "kernel_values", "tune", "tune_kernels"]

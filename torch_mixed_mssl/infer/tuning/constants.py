@@ -8,7 +8,7 @@ means the same for any number of rows, outcome type, unit and noise.
 NUM_FOLDS, ENOUGH_ROWS = 5, 5_000
 
 # Fits that only compare penalties can be rough. An error of t standard errors costs t^2 / 2 of log
-# likelihood, and each rung carries on where the last one stopped.
+# likelihood, and each fit carries on where the last one stopped.
 SEARCH_TOLERANCE, SEARCH_ITERATIONS, SEARCH_DRAWS = 0.3, 10, 4
 # Points for a held-out box probability. Their error is far below the spread between rows.
 NUM_POINTS = 16

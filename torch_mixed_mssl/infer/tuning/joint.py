@@ -4,9 +4,10 @@ Edges sharpen the estimate of a sparse truth. But they also move the penalty's w
 that correlated outcomes have in common, and real outcomes have many of those.
 """
 
+import torch
 from torch import Tensor
 
-from ..problem import State, first, repeat
+from ..problem import State, concatenate, first, repeat, select
 from ..steps import e_step
 from .constants import CLEAR
 from .request import Request
@@ -33,7 +34,11 @@ def fit_jointly(
     members = repeat(network, len(apart.precision))
     state = apart._replace(precision=members.precision, chains=members.chains)
     joint = rung._replace(spike_rate=spike_rate, slab_rate=slab_rate)
-    state = search.solve(search.at_rates(*joint.rates)._replace(independent=False), state)
+    # Only the folds decide. If they choose it, the final fit takes all rows there.
+    folds = torch.arange(1, len(apart.precision), device=precision.device)
+    problem = select(search.at_rates(*joint.rates)._replace(independent=False), folds)
+    fitted = repeat(search.solve(problem, select(state, folds)), len(folds))
+    state = concatenate([first(state), fitted])
     gains = (search.scores(state, rung.noise) - search.scores(apart, rung.noise)).sum(0)
     gain, doubt = search.folds.total(gains), search.folds.error(gains).clamp(min=CLEAR)
     # The benefit of the doubt goes to what the selection aims at.

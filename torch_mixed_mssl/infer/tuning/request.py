@@ -17,6 +17,7 @@ class Request:
     Attributes:
         lambda0, xi0: Ladders, whose last rungs are the result.
         unit: One for each outcome. None is its residual standard deviation.
+        outcome_names: For warnings, which otherwise give the outcomes' indices.
     """
 
     selection: str = "sparse"
@@ -26,6 +27,7 @@ class Request:
     xi1: float | None = None
     diagonal_penalty: float | None = None
     unit: Sequence[float] | None = None
+    outcome_names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if self.selection not in ("sparse", "predictive"):

@@ -68,7 +68,14 @@ def second_start(
         theta=state.theta.maximum(coefficients.sign().abs().mean((1, 2))[:, None] / 2),
         gaps=gaps,
     )
-    return state, scale
+    # Message passing fails on designs that are far from random, and fitting from there is slow.
+    gains = search.scores(search.restore(state, scale), scale) - empty.scores
+    is_sound = search.folds.total(gains)[:, None] > 0
+    if not (is_sound & wanted[:, None]).any():
+        return None
+    return last.state._replace(theta=state.theta).with_outcomes(
+        problem, is_sound[None], state
+    ), scale.where(is_sound, last.next_scale)
 
 
 def _latent_residuals(search: Search, empty: Rung) -> tuple[Tensor, Tensor]:

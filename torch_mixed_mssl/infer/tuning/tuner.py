@@ -1,7 +1,8 @@
 """From a request to the penalties of the final fit, and a start for it."""
 
 import dataclasses
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,8 @@ from torch import Tensor
 
 from ...ops import linalg
 from ..problem import Problem, State, first, repeat, require_room_for_batch
-from ..solving import Options
+from ..reading import Call, Program
+from ..solving import Options, learn_kernels
 from .chosen import Tuning
 from .constants import SEARCH_DRAWS, SEARCH_ITERATIONS, SEARCH_TOLERANCE
 from .edges import search_edges
@@ -100,6 +102,35 @@ def tune(
             rung, tuning = joint, tuning._replace(start=first(joint.state))
     lambda0, lambda1 = search.pattern.rates(*first(rung)._replace(discount=discount).rates)
     return tuning._replace(lambda0=lambda0, lambda1=lambda1)
+
+
+def tune_kernels(program: Program, start: State, options: Options) -> tuple[Program, State]:
+    """As ``learn_kernels``, for a program whose rates are placeholders.
+
+    A spike at the universal threshold keeps most noise out, and lets in the effects that could
+    pass for Gaussian ones.
+    """
+    if program.kernel_position is None:
+        return program, start
+    problem, unit = program.problem, linalg.invert(start.precision).diagonal(0, 1, 2).sqrt()
+    level = (2 * math.log(1 + start.coefficients.shape[-1]) * problem.design.total).sqrt()
+    rates = Pattern.of_coefficients(problem).rates(
+        (2 + level) / unit[..., None], 1 / unit[..., None]
+    )
+    problem = problem._replace(
+        coefficient_prior=problem.coefficient_prior.with_rates(*rates),
+        diagonal_rate=None if problem.diagonal_rate is None else unit.square(),
+    )
+    return learn_kernels(program, start, options, problem)
+
+
+def kernel_values(
+    model: Callable[..., Any], arguments: Mapping[str, Any], init: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    """The values that ``MCECM.tune`` gives to the sites of ``init``, which bases depend on."""
+    program = Program(Call(model, (), arguments), init=init)
+    program, start = tune_kernels(program, program.initial_state(), Options(0))
+    return {name: value[0] for name, value in program.values(start).items() if name in init}
 
 
 def _prepare(

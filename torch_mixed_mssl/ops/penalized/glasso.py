@@ -15,8 +15,6 @@ from .. import linalg
 from .lasso import REDUCTION, Quadratic, gain, largest, solve_lasso, subgradient, violation
 from .pivoting import SMALL
 
-# Largest relative change of the precision, in any direction, that a scoring step may make.
-_TRUSTED_CHANGE = 0.6
 _SPARE_TRIALS = 10  # for steps that are rejected
 
 
@@ -36,13 +34,13 @@ class Factored(NamedTuple):
 
 def factorize(precision: Tensor, unit_variance: Tensor | None = None) -> Factored:
     """Factor ``(K, q, q)`` matrices, rescaled to variance 1 where the ``(q,)`` mask says so."""
-    factor, failure = torch.linalg.cholesky_ex(precision)
+    factor = linalg.cholesky(precision)
     covariance = linalg.inverse_of_factor(factor)
     if unit_variance is not None:
         scale = torch.where(unit_variance, covariance.diagonal(0, -2, -1).sqrt(), 1)[..., None]
         outer = scale * scale.mT
         precision, covariance, factor = precision * outer, covariance / outer, factor * scale
-    return Factored(precision, covariance, factor, (failure == 0)[..., None, None])
+    return Factored(precision, covariance, factor, factor[..., -1:, -1:].isfinite())
 
 
 def graphical_lasso(
@@ -66,7 +64,7 @@ def graphical_lasso(
         max_steps: Most Newton steps to take.
 
     Returns:
-        The solution, and the size ``(K, 1, 1)`` of the subgradient at the start.
+        The solution, and the size ``(K, q, 1)`` of the subgradient at the start.
     """
     current, objective = (
         _Linearized(scatter, penalty, start, unit_variance),
@@ -74,15 +72,15 @@ def graphical_lasso(
     )
     # A step that keeps the matrix positive definite needs about the error as its stiffness. From
     # far away, the spare trials would run out before they had raised it that much.
-    initial_error, stiffness = current.error, (current.error / 100).clamp(min=1)
-    tolerance = torch.maximum(tolerance, reduction * initial_error)
+    initial_error, stiffness = current.error, (largest(current.error) / 100).clamp(min=1)
+    tolerance = torch.maximum(tolerance, reduction * largest(initial_error))
     rounds = [(6, min(scatter.shape[-1], 10)), (12, 10)]
     taken = torch.zeros_like(stiffness)
     for _ in range(max_steps + _SPARE_TRIALS):
         if ((current.error <= tolerance) | (taken >= max_steps)).all():
             break
         point, root = current.point, stiffness.sqrt()
-        model = current.model(point.covariance * root, point.precision)
+        model = current.model(point.covariance * root)
         value = _minimize(model, rounds)
         trial = factorize(current.completed(value), unit_variance)
         trial_objective = _objective(scatter, penalty, trial)
@@ -100,21 +98,33 @@ def graphical_lasso(
 
 
 def scoring_step(
-    scatter: Tensor, penalty: Tensor, start: Factored, unit_variance: Tensor | None, spread: Tensor
-) -> tuple[Factored, Tensor]:
+    scatter: Tensor,
+    penalty: Tensor,
+    start: Factored,
+    unit_variance: Tensor | None,
+    spread: Tensor,
+    radius: float,
+) -> tuple[Tensor, Tensor]:
     """One proximal step whose curvature is ``spread x spread``, in place of the covariance's.
 
-    It has the fixed points of :func:`graphical_lasso`, whose arguments and results it shares, but
-    no guarantee of a gain. A step that goes too far to be trusted is cut short.
+    It has the arguments and the fixed points of :func:`graphical_lasso`, but no guarantee of a
+    gain, and the precision that it returns is NaN unless it is positive definite.
+
+    In no direction does it change the precision by more than about the share ``radius``. For that,
+    the size of the slope in each direction is added to the curvature. Cutting the step short
+    instead would keep every edge that it tried.
     """
-    current = _Linearized(scatter, penalty, start, unit_variance)
-    model = current.model(spread, linalg.invert(spread))
+    # In standard units float32 will do for the direction, which is most of the work.
+    scale = start.covariance.diagonal(0, -2, -1).sqrt()[..., None]
+    unit, root = scale * scale.mT, start.factor * scale
+    start = Factored(start.precision * unit, start.covariance / unit, root, start.valid)
+    current = _Linearized(scatter / unit, penalty / unit, start, unit_variance)
+    colour, slope = start.covariance @ root, root.mT @ current.slope @ root
+    stiffness = colour @ linalg.matrix_function(slope, torch.abs) @ colour.mT / radius
+    model = current.model(spread / unit, stiffness + current.constraint_curvature)
     precision = current.completed(_minimize(model, [(6, 5), (12, 8)]))
-    relative = start.covariance @ (precision - start.precision)
-    # The eighth root of this trace bounds every eigenvalue of the relative change.
-    size = relative.matrix_power(8).diagonal(0, -2, -1).sum(-1).abs()[:, None, None] ** 0.125
-    precision = start.precision.lerp(precision, (_TRUSTED_CHANGE / size).clamp(max=1))
-    return factorize(precision, unit_variance).otherwise(start), current.error
+    updated = factorize(precision / unit, unit_variance)
+    return updated.precision.where(updated.valid, torch.nan), current.error
 
 
 def _minimize(model: Quadratic, rounds: list[tuple[int, int]]) -> Tensor:
@@ -130,70 +140,123 @@ def _objective(scatter: Tensor, penalty: Tensor, point: Factored) -> Tensor:
     return terms.sum(-1)[:, None, None]
 
 
+class _Constraint(NamedTuple):
+    """How the diagonal of the precision follows the other entries, to keep the unit variances."""
+
+    covariance: Tensor  # (K, q, q)
+    response: Tensor  # (K, q, q): inverts the effect of the held entries on their variances
+    free: Tensor  # (q, q) mask of the other entries
+
+    @classmethod
+    def of(cls, covariance: Tensor, unit_variance: Tensor) -> "_Constraint":
+        # A change d in the held diagonal entries moves their variances by -(Sigma * Sigma) d.
+        held = unit_variance[:, None] & unit_variance
+        coupling = covariance.square() * held + (~unit_variance).diag_embed()
+        return cls(covariance, linalg.invert(coupling) * held, ~unit_variance.diag_embed())
+
+    def diagonal(self, product: Tensor) -> Tensor:
+        """Its change ``(K, q)``, to first order, from the ``product`` of covariance and move."""
+        return -(self.response @ (product * self.covariance).sum(-1, keepdim=True))[..., 0]
+
+    def multipliers(self, gradient: Tensor) -> Tensor:
+        """``(K, q, 1)``, of the Lagrangian."""
+        return self.response @ gradient.diagonal(0, -2, -1)[..., None]
+
+    def reduce(self, gradient: Tensor) -> Tensor:
+        """The gradient in the free entries."""
+        pull = self.multipliers(gradient) * self.covariance
+        return (gradient - self.covariance @ pull) * self.free
+
+
 class _Linearized:
     """The problem about one feasible point, in the entries that are free to move.
 
     Attributes:
-        error: ``(K, 1, 1)``, the size of the least subgradient: as the change that it asks of a
-            correlation, or of a partial correlation.
+        slope: ``(K, q, q)``, the least subgradient.
+        error: ``(K, q, 1)``, its size in each row: as the change that it asks of a correlation,
+            or of a partial correlation.
     """
 
     def __init__(
         self, scatter: Tensor, penalty: Tensor, point: Factored, unit_variance: Tensor | None
     ) -> None:
-        self.point, self._penalty, self._response = point, penalty, None
+        self.point, self._penalty, self._constraint = point, penalty, None
+        self._gradient = self._excess = scatter - point.covariance
         if unit_variance is not None:
-            # A change d in the held diagonal entries moves their variances by -(Sigma * Sigma) d.
-            held = unit_variance[:, None] & unit_variance
-            coupling = point.covariance.square() * held + (~unit_variance).diag_embed()
-            self._response = linalg.invert(coupling) * held
-            self._free = ~unit_variance.diag_embed()
-        self._gradient = self._reduce(scatter - point.covariance)
+            self._constraint = _Constraint.of(point.covariance, unit_variance)
+            self._gradient = self._constraint.reduce(self._excess)
         variance = point.covariance.diagonal(0, -2, -1)[..., None]
-        slope = subgradient(point.precision, self._gradient, variance * variance.mT, penalty)
+        self.slope = subgradient(point.precision, self._gradient, variance * variance.mT, penalty)
         # Unlike a Cholesky factor, these two scalings do not depend on the order of the outcomes.
         weight = point.precision.diagonal(0, -2, -1)[..., None]
-        step = (point.precision @ slope @ point.precision).square() / (weight * weight.mT)
-        self.error = largest(step.maximum(slope.square() / (variance * variance.mT))).sqrt()
+        step = (point.precision @ self.slope @ point.precision).square() / (weight * weight.mT)
+        size = step.maximum(self.slope.square() / (variance * variance.mT))
+        self.error = largest(size, by_row=True).sqrt()
 
-    def model(self, spread: Tensor, inverse: Tensor) -> Quadratic:
-        """The lasso whose Hessian is ``spread x spread``, in the entries that are free."""
+    @property
+    def constraint_curvature(self) -> Tensor | float:
+        """The ``stiffness`` that the unit variances add to the Lagrangian, where it is positive."""
+        if self._constraint is None:
+            return 0.0
+        multipliers = self._constraint.multipliers(self._excess).clamp(min=0)
+        return 2 * self.point.covariance @ (multipliers * self.point.covariance)
+
+    def model(self, spread: Tensor, stiffness: Tensor | None = None) -> Quadratic:
+        """The lasso whose Hessian is ``spread x spread + covariance x stiffness``, symmetrised.
+
+        With a stiffness, a problem that is too large for pivoting is posed in float32.
+        """
+        q, constraint = spread.shape[-1], self._constraint
+        dtype = spread.dtype if stiffness is None or q * q <= SMALL else torch.float32
+        inverse = linalg.invert(spread if stiffness is None else spread + stiffness).to(dtype)
+        spread, covariance = spread.to(dtype), self.point.covariance.to(dtype)
+        stiffness = None if stiffness is None else stiffness.to(dtype)
+        if constraint is not None:
+            constraint = _Constraint(covariance, constraint.response.to(dtype), constraint.free)
 
         def hessian(move: Tensor) -> Tensor:
-            return self._reduce(spread @ self._complete(move) @ spread)
+            product = None if constraint is None and stiffness is None else covariance @ move
+            if constraint is not None and product is not None:
+                change = constraint.diagonal(product)
+                move, product = (
+                    move + change.diag_embed(),
+                    product + covariance * change[..., None, :],
+                )
+            image = spread @ move @ spread
+            if stiffness is not None and product is not None:
+                added = product @ stiffness
+                mirrored = added.mT if q * q > SMALL else stiffness @ move @ covariance
+                image = image.add(added + mirrored, alpha=0.5)
+            return image if constraint is None else constraint.reduce(image)
 
         def preconditioner(residual: Tensor) -> Tensor:
             direction = torch.bmm(torch.bmm(inverse, residual), inverse)
-            return direction if self._response is None else direction * self._free
+            return direction if constraint is None else direction * constraint.free
 
-        start, variance = self.point.precision, spread.diagonal(0, -2, -1)[..., None]
-        diagonal, blocks, q = variance * variance.mT, None, start.shape[-1]
+        diagonal, blocks = _diagonal_of(spread, spread), None
+        if stiffness is not None:
+            diagonal = diagonal + _diagonal_of(covariance, stiffness)
         if q * q <= SMALL:
-            basis = torch.eye(q * q, dtype=start.dtype, device=start.device).view(-1, 1, q, q)
+            basis = torch.eye(q * q, dtype=dtype, device=spread.device).view(-1, 1, q, q)
             images = hessian(basis)
-            if self._response is not None:  # held entries have no gradient, and so stay
-                images = images.where(self._free, basis)
+            if constraint is not None:  # held entries have no gradient, and so stay
+                images = images.where(constraint.free, basis)
             blocks = images.flatten(2).transpose(0, 1)[:, None]
-        return Quadratic(
-            start, self._gradient, hessian, diagonal, self._penalty, preconditioner, blocks
+        start, slope, penalty = (
+            x.to(dtype) for x in (self.point.precision, self._gradient, self._penalty)
         )
+        return Quadratic(start, slope, hessian, diagonal, penalty, preconditioner, blocks)
 
     def completed(self, value: Tensor) -> Tensor:
         """The precision whose free entries are those of ``value``."""
-        return self.point.precision + self._complete(value - self.point.precision)
+        value = value.to(self.point.precision)
+        if self._constraint is None:
+            return value
+        product = self.point.covariance @ (value - self.point.precision)
+        return value + self._constraint.diagonal(product).diag_embed()
 
-    def _complete(self, move: Tensor) -> Tensor:
-        """Add the change on the diagonal that keeps the unit variances, to first order."""
-        if self._response is None:
-            return move
-        covariance = self.point.covariance
-        drift = (covariance @ move * covariance).sum(-1, keepdim=True)
-        return move - (self._response @ drift)[..., 0].diag_embed()
 
-    def _reduce(self, gradient: Tensor) -> Tensor:
-        """The adjoint of ``_complete``. The multipliers are those of the Lagrangian."""
-        if self._response is None:
-            return gradient
-        covariance = self.point.covariance
-        multipliers = self._response @ gradient.diagonal(0, -2, -1)[..., None]
-        return (gradient - covariance @ (multipliers * covariance)) * self._free
+def _diagonal_of(left: Tensor, right: Tensor) -> Tensor:
+    """About that of ``left x right``, symmetrised, in the shape ``(K, q, q)`` of its argument."""
+    product = left.diagonal(0, -2, -1)[..., None] * right.diagonal(0, -2, -1)[:, None]
+    return (product + product.mT) / 2

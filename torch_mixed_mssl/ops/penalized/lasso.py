@@ -50,9 +50,10 @@ def violation(value: Tensor, gradient: Tensor, diagonal: Tensor, penalty: Tensor
     return subgradient(value, gradient, diagonal, penalty) * diagonal.rsqrt()
 
 
-def largest(values: Tensor) -> Tensor:
-    """The largest magnitude in each problem: ``(K, a, b) -> (K, 1, 1)``."""
-    return values.abs().amax((1, 2), keepdim=True) if values.numel() else values.sum((1, 2), True)
+def largest(values: Tensor, by_row: bool = False) -> Tensor:
+    """The largest magnitude in each problem, or each row: ``(K, a, b) -> (K, 1 or a, 1)``."""
+    dims = (2,) if by_row else (1, 2)
+    return values.abs().amax(dims, keepdim=True) if values.numel() else values.sum(dims, True)
 
 
 def solve_lasso(

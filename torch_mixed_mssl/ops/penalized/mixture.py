@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 
 class Mixture(NamedTuple):
@@ -36,6 +37,14 @@ class Mixture(NamedTuple):
             self.log_slab.addcmul(self.slab_rate, size, value=-1),
         )
 
+    def log_ratio(self, start: Tensor, end: Tensor) -> Tensor:
+        """The log density at ``end`` less that at ``start``, precise however close they are."""
+        growth, odds = end.abs() - start.abs(), self.log_odds(start)
+        rise = (self.spike_rate - self.slab_rate) * growth  # of those odds
+        near = ((-odds).sigmoid() * (-rise).expm1()).log1p()
+        far = softplus(-odds - rise) - softplus(-odds)
+        return near.where(rise.abs() < 1, far) - self.slab_rate * growth
+
     def log_odds(self, value: Tensor) -> Tensor:
         """Log odds that ``value`` came from the slab."""
         at_zero = self.log_slab - self.log_spike
@@ -52,7 +61,7 @@ class Mixture(NamedTuple):
     def entry_threshold(self, curvature: Tensor) -> Tensor:
         """The gradient above which 0 is certainly not the best value of a coordinate."""
         odds = self.log_slab - self.log_spike
-        into_slab = (torch.nn.functional.softplus(-odds) * 2 * curvature).sqrt() + self.slab_rate
+        into_slab = (softplus(-odds) * 2 * curvature).sqrt() + self.slab_rate
         return torch.minimum(into_slab, torch.lerp(self.spike_rate, self.slab_rate, odds.sigmoid()))
 
     def other_mode(

@@ -100,7 +100,7 @@ Curvature = Kronecker | Separate
 class Update(NamedTuple):
     coefficients: Tensor  # (K, q, s)
     jumped: Tensor  # (K, q, s): which entries changed sides in one move
-    error: Tensor  # (K, 1, 1): the largest violation of optimality before the update
+    error: Tensor  # (K, q, 1): the largest violation of optimality before the update
 
 
 def update_coefficients(
@@ -132,10 +132,12 @@ def update_coefficients(
 
     # The tangent of the log prior lies below it, so a gain here is a gain in the objective.
     penalty = prior.penalty(coefficients)
-    error = largest(violation(coefficients, slope, curvature.diagonal, penalty))
+    error = largest(violation(coefficients, slope, curvature.diagonal, penalty), by_row=True)
     lasso = curvature.lasso(coefficients, slope, penalty)
     return Update(
-        solve_lasso(lasso, torch.maximum(REDUCTION * error, 0.3 * tolerance)), jumped, error
+        solve_lasso(lasso, torch.maximum(REDUCTION * largest(error), 0.3 * tolerance)),
+        jumped,
+        error,
     )
 
 
