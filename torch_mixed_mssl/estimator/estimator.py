@@ -7,11 +7,11 @@ from typing import Any, Literal, Self
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from pyro import poutine
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..infer import MCECM, Options, Posterior, TunedFit
-from ..model import MixedOutcomeModel
 from ..random_effects import Groups, Related, Spatial, TermSchema
 from ..results import (
     Bootstrap,
@@ -21,7 +21,7 @@ from ..results import (
     record_terms,
     storage,
 )
-from ..tables import Dataset, Limits, OutcomeTypes, Rows, WeightKind
+from ..tables import Dataset, Limits, OutcomeTypes, Rows, Tensors, WeightKind
 from .posterior import sample_posterior
 from .predicting import Predicting
 from .reporting import Reporting
@@ -208,7 +208,9 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
         record, seed = self._record, self._seed(random_state)
         data = record.tensors(rows, resolve_dtype(self.dtype), predictor.device)
         program = record.prior.program(data.links, record.rates())
-        optimizer = self._optimizer(program, seed, init=record.site_tensors(), joint=record.joint)
+        optimizer = self._optimizer(
+            program, data, seed, init=record.site_tensors(), joint=record.joint
+        )
         draws = optimizer.bootstrap(
             **data.arguments,
             num_draws=num_draws,
@@ -248,10 +250,13 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
             return sample_posterior(params, dataset, prior)
         request, program = read_request(params, dataset), prior.program(dataset.tensors.links)
         cv = make_splits(self.cv, groups, dataset) if request.needs_folds else None
-        optimizer = self._optimizer(program, resolve_seed(self.random_state))
+        optimizer = self._optimizer(program, dataset.tensors, resolve_seed(self.random_state))
         return optimizer.tune(**dataset.tensors.arguments, selection=request, cv=cv)
 
-    def _optimizer(self, program: MixedOutcomeModel, seed: int, **options: Any) -> MCECM:
+    def _optimizer(self, program: Any, data: Tensors, seed: int, **options: Any) -> MCECM:
+        if data.cluster_weights is not None:
+            hint: Any = {"cluster_weights": data.cluster_weights}
+            program = poutine.infer_config(program, lambda site: hint)
         options |= {"num_draws": self.num_draws, "tolerance": self.tol}
         return MCECM(
             program, seed=seed, max_iterations=self.max_iter, progress=self.progress, **options

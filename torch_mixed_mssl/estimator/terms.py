@@ -47,7 +47,9 @@ def standardize(
     exempt = schema.covariate_names(params["unpenalized"], "unpenalized")
     dataset = learn(dataclasses.replace(rows, X=schema.covariates(rows.X)), exempt)
     data = dataset.tensors
-    schema = learn_ranges(schema, used.X, dataset)
+    if kind == "sampling":
+        data = schema.with_sampling_weights(data, used.X, params["selection"] != "posterior")
+    schema = learn_ranges(schema, used.X, dataclasses.replace(dataset, tensors=data))
     data = dataclasses.replace(data, bases=schema.bases(used.X, data.weights))
     return dataclasses.replace(dataset, tensors=data), schema
 

@@ -70,6 +70,11 @@ class Levels:
         basis = Basis.groups(index.clamp(min=0), len(self.labels), multiplier)
         return Loadings(basis, factor * ~is_known, torch.from_numpy(codes), is_known)
 
+    def cells(self, table: Table) -> np.ndarray:
+        """``(n,)``, equal in the training rows that share an effect."""
+        codes, labels = read_labels(table, self.column)
+        return merge_spellings(labels)[0][codes]
+
     def slope_values(self, table: Table) -> np.ndarray:
         """``(n,)``, in the user's units."""
         assert self.slope is not None
@@ -122,6 +127,11 @@ class Places:
         novel = (1 - self.missed - features.square().sum(1)).clamp(min=0).sqrt()[index]
         basis = Basis.dense(features, None if len(places) == len(index) else index)
         return Loadings(basis, novel, index, torch.ones_like(index, dtype=torch.bool))
+
+    def cells(self, table: Table) -> np.ndarray:
+        """Each row's nearest knot."""
+        places, codes = distinct_rows(read_places(table, self.columns, self.lonlat))
+        return distances(places, self.knots, self.lonlat).argmin(1).numpy()[codes]
 
     def features(self, places: np.ndarray) -> Tensor:
         """``(levels, d) -> (levels, r)``."""
@@ -191,6 +201,10 @@ class Relatives:
         return Loadings(
             Basis.dense(torch.from_numpy(self.features[rows]), index), novel, index, novel == 0
         )
+
+    def cells(self, table: Table) -> np.ndarray:
+        codes, labels = read_labels(table, self.column)
+        return find_individuals(labels, self.labels, self.column)[codes]
 
     def at_levels(self, effects: np.ndarray) -> tuple[pd.Index, np.ndarray]:
         return pd.Index(self.labels, name=self.column), self.features @ effects

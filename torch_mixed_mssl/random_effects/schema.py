@@ -9,10 +9,11 @@ import numpy as np
 from torch import Tensor
 
 from ..distributions import Basis
-from ..tables import CovariateSchema, Table, find_column, listing
+from ..tables import CovariateSchema, Table, Tensors, find_column, listing, to_numpy, warn
 from .layouts import Layout, Levels, Places, Relatives
 from .learning import learn_levels, learn_places, learn_relatives
 from .terms import Column, Groups, Related, Spatial
+from .weights import split_weights
 
 # The columns of the table of variances that are not terms.
 RESERVED_NAMES = ("covariates", "residual")
@@ -78,6 +79,26 @@ class TermSchema:
         """The program's ``bases`` for such a table."""
         table = dataclasses.replace(table, names=self.inputs.names)
         return {layout.name: layout.loadings(table).basis.like(like) for layout in self.layouts}
+
+    def with_sampling_weights(self, data: Tensors, table: Table, by_cluster: bool) -> Tensors:
+        """The rows of ``table`` with weights that leave the variances unbiased.
+
+        Without ``by_cluster``, the algorithm cannot weigh whole clusters.
+        """
+        table, given = dataclasses.replace(table, names=self.inputs.names), to_numpy(data.weights)
+        within, between = split_weights(self.layouts, table, given)
+        total = within * between if by_cluster else within
+        if np.std(np.log(total / given)) > 0.1:
+            warn(
+                "sample_weight is used only within the levels of the random effects, since its "
+                "differences between them would bias the variances. If those differences bear on "
+                "the outcomes, add what they depend on to X. They are used in full by a mode "
+                "whose terms all group the rows by one column."
+            )
+        clusters = data.weights.new_tensor(between) if by_cluster else None
+        return dataclasses.replace(
+            data, weights=data.weights.new_tensor(total), cluster_weights=clusters
+        )
 
     def warn_of_other_units(self, table: Table) -> None:
         """Of the places in a table that has been matched."""

@@ -205,6 +205,8 @@ class Record:
         data = Tensors.of(X, *self.encode_outcomes(rows), rows, offset, self.scaling)
         if self.terms is None:
             return data
+        if self.weight_kind == "sampling":
+            data = self.terms.schema.with_sampling_weights(data, table, by_cluster=True)
         return replace(data, bases=self.terms.schema.bases(table, data.weights))
 
     def covariance(self) -> np.ndarray:

@@ -31,6 +31,7 @@ class Tensors:
     weights: Tensor
     links: list[Link]
     bases: dict[str, Basis] | None = None
+    cluster_weights: Tensor | None = None  # (n,): the factor of weights that is a whole cluster's
 
     @classmethod
     def of(

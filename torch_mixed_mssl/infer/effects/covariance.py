@@ -55,7 +55,7 @@ def covariance_step(
     """The effects with new covariances, and the error ``(K, q, 1)`` before the step."""
     terms, error = system.terms, torch.zeros_like(effects.variance[:, :1].mT)
     correlations, growth = effects.correlation.clone(), torch.ones_like(effects.variance)
-    whites = terms.split((effects.values / system.scale).double())
+    whites = system.whitened(effects)
     for t, (term, component) in enumerate(zip(terms.parts, system.components, strict=True)):
         if term.variance_rate is None:
             continue
@@ -81,10 +81,11 @@ def covariance_step(
 
 def covariance_gradients(system: System, effects: Effects) -> tuple[Tensor, Tensor]:
     """The likelihood's, in the correlations ``(K, T, q, q)`` and log variances ``(K, T, q)``."""
-    whites, gradients = system.terms.split((effects.values / system.scale).double()), []
+    whites, gradients = system.whitened(effects), []
     for component, white in zip(system.components, whites, strict=True):
         precision = component.prior_precision
         gradient = precision @ (white @ (precision @ white).mT - component.total_freedom) / 2
+        gradient = gradient * system.cluster_weight
         gradients.append((gradient, (gradient * component.prior_correlation).sum(-1)))
     correlation, log_variance = (torch.stack(parts, 1) for parts in zip(*gradients, strict=True))
     return correlation, log_variance

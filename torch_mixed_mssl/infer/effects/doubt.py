@@ -58,6 +58,8 @@ class Doubt(NamedTuple):
         """The part of that which cavities miss in rows that weigh less than a whole copy."""
         weights, ratio = system.weights, self.ratio
         leverage = ratio / (1 + weights.clamp(max=1) * ratio) - ratio / (1 + ratio)
+        if system.terms.cluster_weights is not None:
+            weights = weights * system.terms.cluster_weights
         return system.rows.scaled((leverage * system.rows.diagonal) @ weights.mT)
 
 

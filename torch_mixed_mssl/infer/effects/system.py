@@ -101,7 +101,22 @@ class System:
     def log_prior(self, effects: Effects) -> Tensor:
         """``(K,)``: the log of the effects' prior density at their mean, over the posterior's."""
         white = effects.values / self.scale
-        return -((white * self._prior(white)).double().sum((1, 2)) + self.log_det) / 2
+        weights = self.terms.level_weights
+        squares = (white * self._prior(white) * weights).double().sum((1, 2))
+        return -(squares + self.log_det * weights.mean()) / 2
+
+    @cached_property
+    def cluster_weight(self) -> Tensor | float:
+        """``(K, 1, 1)``: the mean weight of a cluster, over the effects' degrees of freedom."""
+        if self.terms.cluster_weights is None:
+            return 1.0
+        freedom = torch.cat([c.freedom for c in self.components], 2).sum(1, True) + 1e-300
+        return (freedom * self.terms.level_weights).sum(2, True) / freedom.sum(2, True)
+
+    def whitened(self, effects: Effects) -> tuple[Tensor, ...]:
+        """Each term's effects in prior deviations, whose squares count by cluster weight."""
+        white = (effects.values / self.scale).double()
+        return self.terms.split(white * (self.terms.level_weights / self.cluster_weight).sqrt())
 
     def _solve(
         self, gradient: Tensor, reduction: Tensor, whitening: Whitening

@@ -75,6 +75,23 @@ class Terms:
     independent: bool = (
         False  # whether to ignore the effects' correlations while there are no edges
     )
+    # (n,): the factor of each row's weight that its whole cluster has. It multiplies the cluster's
+    # log likelihood with the effects integrated out, and so plays no part in their posterior.
+    cluster_weights: Tensor | None = None
+
+    def within(self, weights: Tensor) -> Tensor:
+        """The rows' ``weights`` ``(K, 1, n)`` in the posterior of the effects."""
+        return weights if self.cluster_weights is None else weights / self.cluster_weights
+
+    @cached_property
+    def level_weights(self) -> Tensor:
+        """``(r,)``: the weight of each component's cluster."""
+        gram = torch.cat([term.gram for term in self.parts])
+        if self.cluster_weights is None:
+            return torch.ones_like(gram)
+        rows = self.weights * self.cluster_weights
+        total = torch.cat([term.basis.squared.collect(rows) for term in self.parts])
+        return (total / gram).where(gram > 0, 1)
 
     def prepared(self, design: Design, num_outcomes: int) -> "Terms":
         """With their overlaps with each other and with the covariates of a batch of one."""

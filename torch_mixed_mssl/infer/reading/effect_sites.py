@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyro.distributions as dist
@@ -59,7 +59,7 @@ class EffectSites:
             _check_finite(names.effects, prior)
             basis = prior.basis.like(weights)
             parts.append(Term.of(basis, weights, term.variance_rate, term.concentration))
-        other.terms = Terms(tuple(parts), weights)
+        other.terms = replace(self.terms, parts=tuple(parts))
         return other
 
     def initial(self, values: Mapping[str, Tensor], spread: Tensor) -> Effects:

@@ -1,5 +1,6 @@
 """Work out from a trace what each site is, and refuse what the steps cannot honour."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -329,7 +330,11 @@ class Reading:
             raise refuse(self._observed, "heavy tails (df) cannot be combined with random effects")
         seen = (self.lower.isfinite() | self.upper.isfinite()).any(0)
         claim = partial(self._claim, what="covariance of Gaussian effects")
-        return EffectSites(self._sites, self._depends, claim, offset, self.row_weights * seen)
+        clusters = self._sites[self._observed]["infer"].get("cluster_weights")
+        weights = self.row_weights * seen / (1 if clusters is None else clusters)
+        effects = EffectSites(self._sites, self._depends, claim, offset, weights)
+        effects.terms = replace(effects.terms, cluster_weights=clusters)
+        return effects
 
     def _read_further_sites(self, call: Call, offset: Tensor) -> ProgramSites | None:
         leaves = {n: leaf for n, leaf in self._depends.leaves.items() if n not in self._read}

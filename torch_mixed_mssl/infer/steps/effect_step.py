@@ -103,7 +103,8 @@ def integrate(
         expectations = e_step(problem, state, sampling)
         return state._replace(chains=expectations.chains), expectations, None
 
-    cavity, copies = Cavity.of(problem, state), design.weights.clamp(max=1)
+    within = terms.within(design.weights)
+    cavity, copies = Cavity.of(problem, state), within.clamp(max=1)
     apart = cavity.leave_out(state, copies)
     assert apart.effects is not None
     widened = e_step(problem, apart, sampling, cavity.stretch)
@@ -121,8 +122,9 @@ def integrate(
         share = (1 + caution).reciprocal().to(score)
         score, rows = effects.score.lerp(score, share), rows.mixed(effects.information, share)
 
-    system = System.of(terms, effects, design.weights, rows, sampling.rough)
+    system = System.of(terms, effects, within, rows, sampling.rough)
     retained, slack = retained_information(system)
+    slack = slack / system.cluster_weight
     reduction = _reduction(retained, slack, design.sum(rows.diagonal))
     effects = effects._replace(score=score)
     settled, distance = system.settle(effects, reduction)
@@ -132,7 +134,9 @@ def integrate(
     if problem.diagonal_rate is not None:  # only the precision's step reads these
         # A score that lags the precision would feed each change of it back as a residual.
         residual = torch.bmm(covariance.to(score), residual + (undamped - score))
-        lost = doubt.absorbed(system) / design.total  # exact if every latent value is seen
+        lost = (
+            doubt.absorbed(system) * system.cluster_weight / design.total
+        )  # exact if every latent value is seen
         if is_latent:
             marginal = (
                 cavity.marginal_information(*curvature) - doubt.unremoved(system) / design.total
@@ -157,7 +161,7 @@ def integrate(
         slack,
         reduction,
         log_leverage,
-        system.gradient(effects) / system.scale,
+        system.gradient(effects) / system.scale * terms.level_weights,
         settled.values - effects.values,
         error,
     )
