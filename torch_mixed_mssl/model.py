@@ -285,5 +285,5 @@ def _check_broadcast(name: str, rate: Tensor, shape: tuple[int, ...]) -> None:
     if rate.dim() > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
         raise ValueError(
             f"{name} must be a number or broadcast to {shape}, got shape {tuple(rate.shape)}; "
-            "for a ladder of penalties, see MCECM.path"
+            "for a penalty path, see MCECM.path"
         )

@@ -12,6 +12,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..ops.numerics import full_precision
+from .diagnostics import as_fits, warn_unless_converged
 from .posterior import Schedule
 from .predictive import Predictive, read_predictive
 from .problem import Shards, State, require_bytes
@@ -29,13 +30,12 @@ from .solving import (
     learn_kernels,
     log_spike_and_slab,
     log_unpenalized,
-    read_ladder,
+    read_path,
     solve,
     solve_grid,
 )
 from .tuning import Request, tune, tune_kernels
 from .uncertainty import draw_batches
-from .verdicts import as_fits, warn_unless_converged
 
 
 class _Stepping(NamedTuple):
@@ -184,18 +184,18 @@ class MCECM:
         """Fit a grid of spike rates with warm starts: the paper's dynamic posterior exploration.
 
         Args:
-            lambda0: The ladder ``(I,)`` that replaces the spike rate of the coefficients, from
-                low to high. A rung may also be a tensor that broadcasts to ``(p, q)``. By default
-                the program's own rate is the one rung.
-            xi0: The ladder ``(J,)`` for the precision, likewise.
+            lambda0: The penalty path ``(I,)`` that replaces the spike rate of the coefficients,
+                from low to high. A value may also be a tensor that broadcasts to ``(p, q)``.
+                By default the program's own rate is the one value.
+            xi0: The penalty path ``(J,)`` for the precision, likewise.
         """
         self._agree("path", lambda0=lambda0, xi0=xi0)
         program, start = self._read(Call(self.model, args, kwargs), self._init)
         problem = program.problem
-        lambdas = read_ladder(
+        lambdas = read_path(
             "lambda0", lambda0, problem.coefficient_prior, start.coefficients, flip=True
         )
-        xis = read_ladder("xi0", xi0, problem.precision_prior, start.precision)
+        xis = read_path("xi0", xi0, problem.precision_prior, start.precision)
         shape = (len(lambdas), len(xis))
         _require_room_for(shape[0] * shape[1], start, "a path")
         fits: dict[tuple[int, int], tuple[Fit, Tensor]] = {}

@@ -70,7 +70,7 @@ class Path:
     """Modes over a grid of spike rates. ``path[i, j]`` is the :class:`Fit` at one grid point.
 
     Attributes:
-        lambda0, xi0: The two ladders, of lengths I and J.
+        lambda0, xi0: The two penalty paths, of lengths I and J.
         values: Every latent sample site, with ``(I, J)`` in front of its shape.
         log_posterior: ``(I, J)``, each under its own spikes and up to one shared constant.
         converged: ``(I, J)``.
@@ -88,7 +88,7 @@ class Path:
 
     @property
     def last(self) -> Fit:
-        """The fit at the last rung of both ladders, which the paper reports."""
+        """The fit at the last value of both paths, which the paper reports."""
         return self[-1, -1]
 
 

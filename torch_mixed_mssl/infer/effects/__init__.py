@@ -3,12 +3,12 @@
 from .cavity import Cavity
 from .covariance import StepSizes, covariance_gradients, covariance_step
 from .covariates import retained_information
-from .doubt import Doubt
+from .leave_one_out import LeaveOneOut
 from .system import System
 
 __all__ = [
     "Cavity",
-    "Doubt",
+    "LeaveOneOut",
     "StepSizes",
     "System",
     "covariance_gradients",

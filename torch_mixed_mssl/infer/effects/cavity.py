@@ -58,16 +58,18 @@ class Cavity(NamedTuple):
         # An outcome without edges is kept apart, which spares it the sampler. Once joined it stays
         # so, or the E step would switch back and forth as an edge comes and goes.
         joined = state.precision.count_nonzero(-1)[..., None] > 1
-        if effects.doubt_correlation is not None and not problem.independent:
-            joined = joined | (effects.doubt_correlation.count_nonzero(-1)[..., None] > 1)
+        if effects.cavity_correlation is not None and not problem.independent:
+            joined = joined | (effects.cavity_correlation.count_nonzero(-1)[..., None] > 1)
         kept = (joined & joined.mT) | torch.ones_like(joined[..., 0]).diag_embed()
-        if effects.doubt is None or effects.doubt_correlation is None:
+        if effects.cavity_variance is None or effects.cavity_correlation is None:
             return cls(residual, residual, torch.ones_like(effects.fitted), kept)
-        alone = effects.doubt if problem.independent else None
-        typical = effects.doubt.mean(-1, keepdim=True).double()
-        added = effects.doubt_correlation * (typical * typical.mT).sqrt() * kept
+        alone = effects.cavity_variance if problem.independent else None
+        typical = effects.cavity_variance.mean(-1, keepdim=True).double()
+        added = effects.cavity_correlation * (typical * typical.mT).sqrt() * kept
         own = residual.diagonal(0, 1, 2)[..., None]
-        square = (effects.doubt + own.to(effects.doubt)).div_((own + typical).to(effects.doubt))
+        square = (effects.cavity_variance + own.to(effects.cavity_variance)).div_(
+            (own + typical).to(effects.cavity_variance)
+        )
         return cls(residual, residual + added, square.sqrt_(), kept, alone)
 
     def leave_out(self, state: State, copies: Tensor) -> State:

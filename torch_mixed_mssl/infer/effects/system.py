@@ -38,7 +38,7 @@ class System:
     ) -> "System":
         variances = effects.variance[..., None].unbind(1)
         strengths = [
-            _information(term, terms.weights, weights, rows, effects.doubt) * variance
+            _information(term, terms.weights, weights, rows, effects.cavity_variance) * variance
             for term, variance in zip(terms.parts, variances, strict=True)
         ]
         strength = torch.cat(strengths, -1)
@@ -72,7 +72,6 @@ class System:
 
         Returns them with that distance ``(K, q or 1, 1)``, in posterior standard deviations.
         """
-        assert effects.score is not None
         whitening, (term, *others) = effects.whitening, self.terms.parts
         if term.basis.matrix is not None and not others:
             curvature = self.rows.diagonal[0] * self.weights[0] * self.scale[0, :, :1].square()
@@ -81,6 +80,7 @@ class System:
         effects = effects._replace(whitening=whitening.after(steps * len(move)))
         values = effects.values.addcmul(move, self.scale)
         fitted = self.terms.spread(values)
+        assert effects.score is not None
         score = effects.score - self.rows.times(fitted - effects.fitted)
         return effects._replace(values=values, fitted=fitted, score=score), distance
 
@@ -166,7 +166,7 @@ class System:
 
 
 def _information(
-    term: Term, base: Tensor, weights: Tensor, rows: RowInformation, doubt: Tensor | None
+    term: Term, base: Tensor, weights: Tensor, rows: RowInformation, cavity_variance: Tensor | None
 ) -> Tensor:
     """``(K, q, r)``: what the rows say of each component, the others being known.
 
@@ -174,9 +174,9 @@ def _information(
     the same posterior variance on average, so a row that fixes its own effect counts only once.
     """
     squared, information = term.basis.squared, weights * rows.diagonal
-    if term.basis.matrix is None or doubt is None:
+    if term.basis.matrix is None or cavity_variance is None:
         return squared.collect(information).double()
-    share = (1 + doubt * information / base.clamp(min=1)).reciprocal_()
+    share = (1 + cavity_variance * information / base.clamp(min=1)).reciprocal_()
     even = squared.collect(information * share) / squared.collect(base * share).clamp(min=1e-30)
     return (even * term.gram).double()
 

@@ -11,9 +11,9 @@ from .memory import (
     require_room_for_batch,
 )
 from .problem import (
-    Chains,
     FurtherSites,
     Knots,
+    LatentChains,
     Observations,
     Problem,
     SlabGroups,
@@ -24,12 +24,12 @@ from .shards import Shards
 from .terms import Effects, Term, Terms
 
 __all__ = [
-    "Chains",
     "Covariates",
     "Design",
     "Effects",
     "FurtherSites",
     "Knots",
+    "LatentChains",
     "Observations",
     "Problem",
     "Shards",

@@ -187,7 +187,7 @@ class Problem(NamedTuple):
         )
 
 
-class Chains(NamedTuple):
+class LatentChains(NamedTuple):
     """Latent draws ``centre + draws / unit``, which float32 can hold in this form."""
 
     draws: Tensor  # (K, m, chains, n)
@@ -205,7 +205,7 @@ class State(NamedTuple):
     eta: Tensor | None  # (K, G)
     gaps: Tensor | None  # (K, J, R)
     further: Tensor | None  # (K, d), unconstrained
-    chains: Chains | None  # None until draws are needed
+    chains: LatentChains | None  # None until draws are needed
     effects: Effects | None = None
 
     def mean(self, problem: Problem) -> Tensor:
@@ -225,7 +225,11 @@ class State(NamedTuple):
         """``other`` in the outcomes of ``mask`` ``(K or 1, q, 1)``, for a separable problem."""
         names = ("coefficients", "intercept", "linear", "precision")
         fields = {name: getattr(other, name).where(mask, getattr(self, name)) for name in names}
-        if (knots := problem.observations.knots) is not None and other.gaps is not None:
+        if (
+            (knots := problem.observations.knots)
+            and self.gaps is not None
+            and other.gaps is not None
+        ):
             fields["gaps"] = other.gaps.where(mask[:, knots.outcomes], self.gaps)
         if self.effects is not None and other.effects is not None:
             fields["effects"] = self.effects.with_outcomes(mask, other.effects)

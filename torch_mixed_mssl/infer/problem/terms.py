@@ -164,17 +164,21 @@ class Effects(NamedTuple):
     correlation: Tensor  # (K, T, q, q), in float64
     score: Tensor | None = None  # (K, q, n): of each row's likelihood, at the latent mean
     information: Tensor | None = None  # (K, q, n): its curvature
-    doubt: Tensor | None = None  # (K, q, n): the variance of a row's effect, given the other rows
-    doubt_correlation: Tensor | None = None  # (K, q, q): the same for all rows
+    cavity_variance: Tensor | None = (
+        None  # (K, q, n): the variance of a row's effect, given the other rows
+    )
+    cavity_correlation: Tensor | None = None  # (K, q, q): the same for all rows
     retained: Tensor | None = None  # (K, q, p): the share of its information left to a coefficient
     log_normalizer: Tensor | None = None  # (K,): the log posterior's terms that no row has
     whitening: Whitening = Whitening()  # for the solves of a single dense term
 
     def with_outcomes(self, mask: Tensor, other: "Effects") -> "Effects":
         """``other`` in the outcomes of ``mask`` ``(K or 1, q, 1)``, which must be independent."""
-        names = ("values", "fitted", "score", "information", "doubt", "retained")
+        names = ("values", "fitted", "score", "information", "cavity_variance", "retained")
         pairs = {name: (getattr(other, name), getattr(self, name)) for name in names}
-        fields = {k: y if x is None else x.where(mask, y) for k, (x, y) in pairs.items()}
+        fields = {
+            k: y if x is None or y is None else x.where(mask, y) for k, (x, y) in pairs.items()
+        }
         return self._replace(**fields, variance=other.variance.where(mask.mT, self.variance))
 
 

@@ -69,7 +69,8 @@ class Program:
             terms=terms,
             independent=reading.precision_prior is None and not reading.precision.tril(-1).any(),
         )
-        self._placeholders, self.kernel_position = reading.placeholders, None
+        self._placeholders = reading.placeholders
+        self.kernel_position: Tensor | None = None
         if reading.effects is not None and (names := reading.effects.kernel_sites):
             effects = {term.effects for term in reading.effects.names}
             held = {name: x for name, x in self._placeholders.items() if name not in effects}

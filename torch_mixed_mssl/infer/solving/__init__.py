@@ -3,7 +3,7 @@
 from .iteration import Run, Settings, iterate
 from .kernels import learn_kernels
 from .objective import log_spike_and_slab, log_unpenalized
-from .path import explore, read_ladder, solve_grid
+from .path import explore, read_path, solve_grid
 from .solver import HISTORY_FIELDS, Options, Solution, solve
 
 __all__ = [
@@ -17,7 +17,7 @@ __all__ = [
     "learn_kernels",
     "log_spike_and_slab",
     "log_unpenalized",
-    "read_ladder",
+    "read_path",
     "solve",
     "solve_grid",
 ]

@@ -47,21 +47,25 @@ def learn_kernels(
     for _ in range(len(position)):  # several sites take turns, and as many rounds
         for axis in torch.ones_like(position).diag():
             best = _line_search(attempt, best, axis)
-    assert best.state.effects is not None
+    start = _carried_over(start, program, best.program)
     assert start.effects is not None
-    effects = best.program.problem.terms.carry_over(start.effects, program.problem.terms)
-    return best.program, start._replace(
-        effects=effects._replace(variance=best.state.effects.variance)
-    )
+    assert best.state.effects is not None
+    effects = start.effects._replace(variance=best.state.effects.variance)
+    return best.program, start._replace(effects=effects)
+
+
+def _carried_over(state: State, before: Program, after: Program) -> State:
+    old, new = before.problem.terms, after.problem.terms
+    if old is None or new is None or state.effects is None:
+        return state
+    return state._replace(effects=new.carry_over(state.effects, old))
 
 
 def _attempt(problem: Problem, options: Options, near: _Trial, position: Tensor) -> _Trial:
     program, log_prior = near.program.with_kernels(position)
-    terms, before, state = program.problem.terms, near.program.problem.terms, near.state
-    assert terms is not None and before is not None and state.effects is not None  # noqa: PT018
-    problem = problem._replace(terms=terms.holding(variances=False, independent=True))
-    state = state._replace(effects=terms.carry_over(state.effects, before))
-    state = solve(problem, state, options, rough=True).state
+    terms = program.problem.terms
+    problem = problem._replace(terms=terms and terms.holding(variances=False, independent=True))
+    state = solve(problem, _carried_over(near.state, near.program, program), options, True).state
     total = log_prior + log_unpenalized(problem, state) + log_spike_and_slab(problem, state)
     return _Trial(float(total.nan_to_num(-torch.inf)), position, program, state)
 

@@ -29,8 +29,8 @@ class Wavefront(NamedTuple):
 
 class GridEnd(NamedTuple):
     last: Solution
-    coefficients: Tensor  # (I, q, p), at the last rung of xi0
-    precisions: Tensor  # (J, q, q), at the last rung of lambda0
+    coefficients: Tensor  # (I, q, p), at the last value of xi0
+    precisions: Tensor  # (J, q, q), at the last value of lambda0
 
 
 class _Start(NamedTuple):
@@ -38,38 +38,38 @@ class _Start(NamedTuple):
     log_unpenalized: Tensor  # (K,), and -inf for a state that is no good to start from
 
 
-def read_ladder(
+def read_path(
     name: str,
-    rungs: ArrayLike | Tensor | None,
+    values: ArrayLike | Tensor | None,
     prior: SlabPrior | None,
     like: Tensor,
     flip: bool = False,
 ) -> Tensor:
-    """The rungs as ``(I, a or 1, b or 1)``, in the optimiser's layout."""
+    """The penalty values as ``(I, a or 1, b or 1)``, in the optimiser's layout."""
     if prior is None:
-        if rungs is not None:
+        if values is not None:
             raise ValueError(f"{name} was given, but the precision has no spike-and-slab prior")
         return like.new_zeros(1, 1, 1)
-    if rungs is None:
+    if values is None:
         return prior.spike_rate
-    if isinstance(rungs, list | tuple) and rungs:
-        parts = [as_tensor(rung, torch.float64).to(like) for rung in rungs]
+    if isinstance(values, list | tuple) and values:
+        parts = [as_tensor(value, torch.float64).to(like) for value in values]
         try:
-            rungs = torch.stack(torch.broadcast_tensors(*parts))
+            values = torch.stack(torch.broadcast_tensors(*parts))
         except RuntimeError as error:
             raise ValueError(f"the rungs of {name} must broadcast together: {error}") from None
-    ladder = torch.atleast_1d(as_tensor(rungs, torch.float64)).to(like)
-    if ladder.dim() > 3 or len(ladder) == 0:
-        raise ValueError(f"{name} must be a ladder of rates, got shape {tuple(ladder.shape)}")
-    ladder = ladder.reshape(len(ladder), *(1, 1, *ladder.shape[1:])[-2:])
-    ladder = ladder.mT if flip else ladder
+    rates = torch.atleast_1d(as_tensor(values, torch.float64)).to(like)
+    if rates.dim() > 3 or len(rates) == 0:
+        raise ValueError(f"{name} must be a ladder of rates, got shape {tuple(rates.shape)}")
+    rates = rates.reshape(len(rates), *(1, 1, *rates.shape[1:])[-2:])
+    rates = rates.mT if flip else rates
     if any(
-        size not in (1, full) for size, full in zip(ladder.shape[1:], like.shape[1:], strict=True)
+        size not in (1, full) for size, full in zip(rates.shape[1:], like.shape[1:], strict=True)
     ):
         raise ValueError(f"each rung of {name} must broadcast to the shape of its site")
-    if not (ladder.isfinite() & (ladder > prior.slab_rate)).all():
+    if not (rates.isfinite() & (rates > prior.slab_rate)).all():
         raise ValueError(f"every rung of {name} must be finite and sharper than the slab")
-    return ladder
+    return rates
 
 
 def explore(

@@ -41,9 +41,9 @@ class Gain(NamedTuple):
             nothing = gradients.along(problem, end, end)
             return cls(nothing, nothing)
         first, last = (x.along(problem, start, end) for x in (before.gradients, gradients))
-        if (move := before.gradients.effects_move) is not None:
-            first[..., 0] += (before.gradients.effects * move).sum(-1)
-            last[..., 0] += (gradients.effects * move).sum(-1)
+        if (old := before.gradients.effects) and (new := gradients.effects):
+            first[..., 0] += (old.values * old.move).sum(-1)
+            last[..., 0] += (new.values * old.move).sum(-1)
         return cls(first + log_prior_change(problem, start, end), first - last)
 
     @property

@@ -9,8 +9,19 @@ from ...ops import linalg
 from ...ops.penalized.mixture import Mixture
 from ...ops.penalized.regression import Gram, Kronecker, StoredGram, Update, update_coefficients
 from ...ops.shapes import BLOCK_ELEMENTS
-from ..problem import Problem, State
+from ..problem import Design, Problem, State
 from .constants import MIN_NEWCOMERS, SCREENING_MARGIN
+
+
+class MeanGradients(NamedTuple):
+    coefficients: Tensor  # (K, q, p), of the centred covariates
+    level: Tensor  # (K, q, 1), of the latent mean at their centre
+
+    @classmethod
+    def of(cls, design: Design, score: Tensor) -> "MeanGradients":
+        """From the gradient ``(K, q, n)`` in each row's latent mean."""
+        level = design.sum(score)
+        return cls(design.correlate(score, level), level)
 
 
 class CoefficientStep(NamedTuple):
@@ -22,7 +33,7 @@ class CoefficientStep(NamedTuple):
 def coefficient_step(
     problem: Problem,
     state: State,
-    gradients: tuple[Tensor, Tensor],
+    gradients: MeanGradients,
     information: Tensor,
     may_jump: Tensor,
     tolerance: Tensor,
@@ -31,8 +42,7 @@ def coefficient_step(
     """Raise the quadratic surrogate of the log likelihood plus the log prior.
 
     Args:
-        problem, state: Where the surrogate was formed.
-        gradients: Its gradients in the coefficients ``(K, q, p)``, and in the level ``(K, q, 1)``.
+        problem, state, gradients: Where the surrogate was formed, and its slope there.
         information: ``(K, q, q)``, its curvature in one row's latent mean.
         may_jump: ``(K, q, p)`` mask of the entries that may change between spike and slab.
         tolerance: ``(K, 1, 1)``, in standard errors.
@@ -86,9 +96,9 @@ def _on_working_set(
     urgency = gradient.abs() / prior.entry_threshold(curvature).clamp(min=1e-30)
     urgency = urgency.masked_fill(coefficients != 0, torch.inf)
     shared = urgency.amax(1, keepdim=True)
-    own, size = torch.stack([_room_for(urgency), _room_for(shared)]).tolist()
+    size, own = _size_for(shared), _size_for(urgency) if problem.independent else p
     is_small = design.gram is not None and q * own * own <= BLOCK_ELEMENTS
-    if problem.independent and is_small and 2 * own < min(size, p):
+    if is_small and 2 * own < min(size, p):
         index = urgency.topk(own, sorted=False).indices.sort().values  # read in order
         blocks = design.blocks_of(index).flatten(0, 1)
         parts = [x.expand(batch, q, p).gather(2, index).view(-1, 1, own) for x in parts]
@@ -116,7 +126,7 @@ def _update(gram: Gram, information: Tensor, parts: list[Tensor], tolerance: Ten
     )
 
 
-def _room_for(urgency: Tensor) -> Tensor:
+def _size_for(urgency: Tensor) -> int:
     """The size of a working set that serves every row of ``urgency``, which is inf if in use."""
     limit = 2 * urgency.isinf().sum(-1) + MIN_NEWCOMERS
-    return (urgency > SCREENING_MARGIN).sum(-1).minimum(limit).max() + 4
+    return int((urgency > SCREENING_MARGIN).sum(-1).minimum(limit).max()) + 4

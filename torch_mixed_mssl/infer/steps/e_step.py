@@ -9,7 +9,7 @@ from ...ops import linalg
 from ...ops.gaussian import samplers
 from ...ops.gaussian.normal import StandardInterval
 from ...ops.shapes import CACHE_ELEMENTS
-from ..problem import Chains, Problem, State
+from ..problem import LatentChains, Problem, State
 from .constants import HARMLESS_INERTIA
 from .sampling import Sampling, sample_moments
 
@@ -23,7 +23,7 @@ class Expectations(NamedTuple):
     noise: Tensor  # (K, 1, 1): Monte Carlo error of a gradient, in its standard deviations
     memory: Tensor  # (K, 1, 1): about how many sweeps a chain needs to forget; 0 if exact
     least_damping: Tensor  # (K, q, 1): until slow chains catch up, the score reacts as EM expects
-    chains: Chains | None
+    chains: LatentChains | None
     # Under heavy tails, residuals are times the root of their row's weight, and this is its mean.
     row_weight: Tensor | float = 1.0
     absorbed: Tensor | float = 0.0  # (K, q, q): what unknown effects add to ``covariance``

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..effects import (
     Cavity,
-    Doubt,
+    LeaveOneOut,
     StepSizes,
     System,
     covariance_gradients,
@@ -20,6 +20,13 @@ from .constants import LEAK
 from .e_step import Expectations, Sampling, e_step
 
 
+class EffectGradients(NamedTuple):
+    correlation: Tensor  # (K, T, q, q)
+    log_variance: Tensor  # (K, T, q)
+    values: Tensor  # (K, q, r): once the rows were updated, and before the effects followed
+    move: Tensor  # (K, q, r): with which they did
+
+
 class Integral(NamedTuple):
     """The effects' posterior in one iteration."""
 
@@ -28,9 +35,8 @@ class Integral(NamedTuple):
     slack: Tensor  # (K, q, q), likewise
     reduction: Tensor  # (K, q, 1): the share of the effects' error that a solve may leave
     log_leverage: Tensor  # (K,): the rows' part in the normaliser of their cavities
-    gradient: Tensor  # (K, q, r): of the effects, once the rows were updated
-    move: Tensor  # (K, q, r): from there to their mean
-    error: Tensor  # (K, 1, 1): how far the posterior moved, in its standard deviations
+    gradients: EffectGradients
+    error: Tensor  # (K, q, 1): how far the posterior moved, in its standard deviations
 
     def follow(
         self, problem: Problem, state: State, step: CoefficientStep, caution: Tensor
@@ -73,10 +79,6 @@ class Integral(NamedTuple):
         return step._replace(
             state=end._replace(effects=moved._replace(values=values, fitted=fitted, score=score))
         )
-
-    def covariance_gradients(self, state: State) -> tuple[Tensor, Tensor]:
-        assert state.effects is not None
-        return covariance_gradients(self.system, state.effects)
 
     def finish(
         self, state: State, sizes: StepSizes | None, caution: Tensor
@@ -129,17 +131,16 @@ def integrate(
     effects = effects._replace(score=score)
     settled, distance = system.settle(effects, reduction)
     assert settled.score is not None
-    doubt, covariance = Doubt.of(system, cavity.kept), cavity.residual
+    left_out, covariance = LeaveOneOut.of(system, cavity.kept), cavity.residual
     is_latent, residual, lost = len(problem.observations.latent) > 0, settled.score, 0 * covariance
     if problem.diagonal_rate is not None:  # only the precision's step reads these
         # A score that lags the precision would feed each change of it back as a residual.
         residual = torch.bmm(covariance.to(score), residual + (undamped - score))
-        lost = (
-            doubt.absorbed(system) * system.cluster_weight / design.total
-        )  # exact if every latent value is seen
+        # This is exact if every latent value is seen.
+        lost = left_out.absorbed(system) * system.cluster_weight / design.total
         if is_latent:
             marginal = (
-                cavity.marginal_information(*curvature) - doubt.unremoved(system) / design.total
+                cavity.marginal_information(*curvature) - left_out.unremoved(system) / design.total
             )
             lost = (information - marginal).where(cavity.kept, lost)
     own = state.precision.diagonal(0, 1, 2)[..., None].float()
@@ -152,23 +153,28 @@ def integrate(
     )
     # The mean moves whenever the cavities do, except at first, when they are yet to be found.
     freedom = system.total_freedom.diagonal(0, 1, 2)[..., None].sum_to_size(distance.shape)
-    error = (distance / freedom.clamp(min=1).sqrt()).clamp(min=float(effects.doubt is None))
+    error = (distance / freedom.clamp(min=1).sqrt()).clamp(
+        min=float(effects.cavity_variance is None)
+    )
     error = error * (1 + caution)
-    log_leverage = design.sum(doubt.ratio.log1p()).double().sum((1, 2)) / 2
+    log_leverage = design.sum(left_out.ratio.log1p()).double().sum((1, 2)) / 2
     integral = Integral(
         system,
         retained,
         slack,
         reduction,
         log_leverage,
-        system.gradient(effects) / system.scale * terms.level_weights,
-        settled.values - effects.values,
+        EffectGradients(
+            *covariance_gradients(system, settled),
+            system.gradient(effects) / system.scale * terms.level_weights,
+            settled.values - effects.values,
+        ),
         error,
     )
     settled = settled._replace(
         information=rows.diagonal,
-        doubt=doubt.variance,
-        doubt_correlation=doubt.correlation,
+        cavity_variance=left_out.variance,
+        cavity_correlation=left_out.correlation,
         retained=retained[..., :-1],
     )
     return state._replace(chains=widened.chains, effects=settled), expectations, integral

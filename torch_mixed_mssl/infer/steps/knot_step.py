@@ -61,8 +61,8 @@ def knot_step(
     design, outcomes, gaps = problem.design, knots.outcomes, state.gaps
     bins, shards = _Bins.of(problem, knots, state, expected), design.covariates.shards
     curvature = _curvature(state.precision[:, outcomes[:, None], outcomes])
-    if state.effects is not None and state.effects.doubt is not None:
-        curvature = curvature / (1 + curvature * state.effects.doubt[:, outcomes])
+    if state.effects is not None and state.effects.cavity_variance is not None:
+        curvature = curvature / (1 + curvature * state.effects.cavity_variance[:, outcomes])
 
     # Each variable moves a row's mean relative to its bin: the gaps, a shift and a stretch.
     linear = state.linear[:, outcomes, :, None].double()

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from ...ops import linalg
 from ..problem import Problem, State
-from .coefficient_step import coefficient_step
+from .coefficient_step import MeanGradients, coefficient_step
 from .constants import DAMPING_DECAY, MIN_DAMPING
 from .e_step import Expectations, discount
-from .evaluation import Evaluation, mean_gradients
+from .evaluation import Evaluation
 from .gradient_step import gradient_step
 
 
@@ -37,7 +37,8 @@ def mean_step(
     tolerance: Tensor,
 ) -> MeanStep:
     """Update any further sites, then the coefficients and the intercept; effects follow them."""
-    state, expectations, (gradient, level, *_), integral = point
+    state, expectations, (gradients, *_), integral = point
+    assert gradients is not None
     precision, mean = state.precision, state.mean(problem)
     missing = precision @ expectations.covariance @ precision
     lost = missing.diagonal(0, 1, 2)[..., None].clamp(min=0)
@@ -50,11 +51,9 @@ def mean_step(
         score = expectations.score
         updated, error = gradient_step(problem, problem.further, state, score, curvature)
         score = score - curvature.to(score.dtype) @ (updated.mean(problem) - mean)
-        gradient, level = mean_gradients(problem.design, score)
+        gradients = MeanGradients.of(problem.design, score)
     retained = None if integral is None else integral.retained
-    step = coefficient_step(
-        problem, updated, (gradient, level), curvature, may_jump, tolerance, retained
-    )
+    step = coefficient_step(problem, updated, gradients, curvature, may_jump, tolerance, retained)
     step = step if integral is None else integral.follow(problem, state, step, caution)
 
     # Caution shortens the step, and must not make the error look smaller.

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from ...ops.gaussian import samplers
 from ...ops.shapes import CACHE_ELEMENTS
-from ..problem import Chains
+from ..problem import LatentChains
 from .constants import BURN_IN, LOOP, MAX_BURN_IN, MAX_CORRECTION, MAX_MOVES, SEARCH_LOOP
 
 
 @dataclass(frozen=True)
 class Sampler:
-    kernel: samplers.Kernel
+    kernel: samplers.MarkovKernel
     num_draws: int  # the default
     replays: bool  # whether every E step reuses the same random numbers
 
@@ -29,7 +29,7 @@ SAMPLERS = {
 
 
 class Sampling(NamedTuple):
-    kernel: samplers.Kernel
+    kernel: samplers.MarkovKernel
     num_chains: int
     num_moves: int
     generator: Callable[[], torch.Generator]
@@ -47,13 +47,13 @@ class Sampled(NamedTuple):
     inertia: Tensor  # (K, m, 1): each outcome's variance over its conditional one
     memory: Tensor  # (K, 1, 1): about how many sweeps a chain needs to forget
     num_moves: int
-    chains: Chains
+    chains: LatentChains
 
 
 def sample_moments(
     target: samplers.Target,
     covariance: Tensor,
-    chains: Chains | None,
+    chains: LatentChains | None,
     centre: Tensor,
     unit: Tensor,
     weights: Tensor,
@@ -94,10 +94,12 @@ def sample_moments(
         sampling.kernel, draws, target, weights[:, 0], num_moves, sampling.generator(), tails
     )
     mean, spread = _latent_moments(moments, draws, covariance, weights)
-    return Sampled(moments, mean, spread, inertia, memory, num_moves, Chains(draws, centre, unit))
+    return Sampled(
+        moments, mean, spread, inertia, memory, num_moves, LatentChains(draws, centre, unit)
+    )
 
 
-def _resume(chains: Chains, centre: Tensor, unit: Tensor, num_chains: int) -> Tensor:
+def _resume(chains: LatentChains, centre: Tensor, unit: Tensor, num_chains: int) -> Tensor:
     """The same latent values in new coordinates, and with some chains repeated or dropped.
 
     Carrying them along with the mean would make the score overreact until they had mixed.

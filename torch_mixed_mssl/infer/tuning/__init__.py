@@ -1,4 +1,4 @@
-"""Choose the penalties of any program: folds, ladders, and the choice of a rung."""
+"""Choose the penalties of any program: folds, paths, and the choice of a penalty."""
 
 from .chosen import TuningPath
 from .request import Request

@@ -1,4 +1,4 @@
-"""Choose each outcome's rung, from how much the rungs gain on held-out rows.
+"""Choose each outcome's penalty, from how much each gains on held-out rows.
 
 ``gains`` is ``(R, q, H)``, the log likelihood of each held-out row above that of a model without
 covariates, and ``criterion`` is its total, ``(R, q)``. docs/penalties.md gives the rules in words.
@@ -11,17 +11,17 @@ from .constants import DENSE_EVIDENCE, ENOUGH, LENT, OWN_EVIDENCE
 from .folds import Folds
 
 
-def choose_rungs(gains: Tensor, kinds: list[int], folds: Folds, predictive: bool) -> Tensor:
+def choose_penalties(gains: Tensor, kinds: list[int], folds: Folds, predictive: bool) -> Tensor:
     """``(q,)``. Outcomes of one kind pool their evidence, since a level means the same to all."""
     criterion = folds.total(gains)
     groups = [[k for k, own in enumerate(kinds) if own == kind] for kind in dict.fromkeys(kinds)]
     if predictive:
-        return _best_rungs(criterion, groups)
-    return _sparse_rungs(criterion, gains, groups, folds)
+        return _best_penalties(criterion, groups)
+    return _sparse_penalties(criterion, gains, groups, folds)
 
 
-def rescue_stragglers(selected: Tensor, gains: Tensor, folds: Folds) -> Tensor:
-    """Give its own best rung to an outcome that pooling has clearly left short of it."""
+def unpool(selected: Tensor, gains: Tensor, folds: Folds) -> Tensor:
+    """Give its own best penalty to an outcome that pooling has clearly left short of it."""
     criterion = folds.total(gains)
     own, outcomes = _last_best(criterion), torch.arange(len(selected), device=selected.device)
     missed = gains[own, outcomes] - gains[selected, outcomes]
@@ -31,23 +31,23 @@ def rescue_stragglers(selected: Tensor, gains: Tensor, folds: Folds) -> Tensor:
 
 
 def _last_best(criterion: Tensor) -> Tensor:
-    """The sparsest rung among those that tie for the best log likelihood."""
+    """The sparsest penalty among those that tie for the best log likelihood."""
     ties = criterion >= criterion.amax(0) - 0.01
     return len(criterion) - 1 - ties.flip(0).int().argmax(0)
 
 
-def _best_rungs(criterion: Tensor, groups: list[list[int]]) -> Tensor:
-    """Each outcome's best rung, with as much weight on the average of its kind as on itself."""
+def _best_penalties(criterion: Tensor, groups: list[list[int]]) -> Tensor:
+    """Each outcome's best penalty, with as much weight on the average of its kind as on itself."""
     pooled = criterion.clone()
     for group in groups:
         pooled[:, group] += criterion[:, group].mean(1, keepdim=True)
     return _last_best(pooled)
 
 
-def _sparse_rungs(
+def _sparse_penalties(
     criterion: Tensor, gains: Tensor, groups: list[list[int]], folds: Folds
 ) -> Tensor:
-    """The last rung, which keeps only clear effects, unless it clearly misses many small ones."""
+    """The last penalty, which keeps only clear effects, unless it misses many small ones."""
     selected = torch.full_like(criterion[0], len(criterion) - 1, dtype=torch.long)
     curves = [criterion[:, group].sum(1) for group in groups]
     wanting = [

@@ -10,24 +10,24 @@ from torch import Tensor
 from ...ops.numerics import median
 from ..problem import Problem, State
 from .edges import Edges
-from .ladder import Ladder
+from .penalty_path import CoefficientPath
 from .request import Pattern, Request
 
 
 @dataclass(frozen=True)
 class TuningPath:
-    """The fits along the two ladders, of R and S rungs, from the densest to the sparsest.
+    """The fits along the two paths, of R and S penalties, from the densest to the sparsest.
 
     Attributes:
         lambda0: ``(R, q)``, each outcome's spike rate for a covariate of standard deviation 1.
         coefficients: ``(R, p, q)``.
         criterion: ``(R, q)``, each outcome's held-out log likelihood a row, above that of a model
             without covariates.
-        selected: ``(q,)``, the rung that each outcome took.
+        selected: ``(q,)``, the penalty that each outcome took.
         xi0, precision: ``(S, q, q)``.
         precision_criterion: ``(S,)``, the joint held-out log likelihood a row, above that of the
-            last rung. None unless the edges were chosen for prediction.
-        precision_selected: The rung that was taken.
+            last penalty. None unless the edges were chosen for prediction.
+        precision_selected: The penalty that was taken.
         outcome_scale: ``(q,)``, the residual standard deviations to which the rates were set.
     """
 
@@ -43,7 +43,7 @@ class TuningPath:
 
 
 class Tuning(NamedTuple):
-    """Rates are in float64. The last rungs of the two ladders are the final fit's."""
+    """Rates are in float64. The last penalties of the two paths are the final fit's."""
 
     start: State
     lambda0: Tensor  # (I, q, p or 1)
@@ -53,7 +53,7 @@ class Tuning(NamedTuple):
     diagonal_rate: Tensor  # (1, q)
     unit: Tensor  # (q, 1)
     joint: bool = True  # whether the means are to be fitted together with the edges
-    ladder: Ladder | None = None
+    coefficient_path: CoefficientPath | None = None
     edges: Edges | None = None
 
     @classmethod
@@ -65,12 +65,16 @@ class Tuning(NamedTuple):
         unit = noise if request.unit is None else like.new_tensor(request.unit)[:, None]
         assert unit is not None
 
-        def ladder(spikes: Sequence[float] | None, slab: float) -> tuple[Tensor, Tensor]:
+        def coefficient_path(spikes: Sequence[float] | None, slab: float) -> tuple[Tensor, Tensor]:
             rates = like.new_tensor([slab, *(spikes or [2 * slab])])[:, None, None]
             return rates[1:], rates[:1]
 
-        lambda0, lambda1 = (rate / unit for rate in ladder(request.lambda0, request.lambda1 or 1))
-        xi0, xi1 = (rate * unit * unit.mT for rate in ladder(request.xi0, request.xi1 or 1))
+        lambda0, lambda1 = (
+            rate / unit for rate in coefficient_path(request.lambda0, request.lambda1 or 1)
+        )
+        xi0, xi1 = (
+            rate * unit * unit.mT for rate in coefficient_path(request.xi0, request.xi1 or 1)
+        )
         diagonal_rate = xi1.diagonal(0, 1, 2)
         if request.diagonal_penalty is not None:
             diagonal_rate = request.diagonal_penalty * unit.square().mT
@@ -98,13 +102,13 @@ class Tuning(NamedTuple):
         }
 
     def path(self, coefficients: Tensor, precision: Tensor) -> TuningPath:
-        """The searches' fits, or where a ladder was given, its ``(I, p, q)`` and ``(J, q, q)``."""
+        """The searches' fits, or where a path was given, its ``(I, p, q)`` and ``(J, q, q)``."""
         lambda0, criterion = median(self.lambda0, -1), None
         selected = torch.full_like(lambda0[0], len(lambda0) - 1, dtype=torch.long)
-        if self.ladder is not None:
-            rungs, selected, criterion = self.ladder
-            lambda0 = torch.stack([rung.spike_rate[0, :, 0] for rung in rungs])
-            coefficients = torch.stack([rung.state.coefficients[0].mT for rung in rungs])
+        if self.coefficient_path is not None:
+            points, selected, criterion = self.coefficient_path
+            lambda0 = torch.stack([point.spike_rate[0, :, 0] for point in points])
+            coefficients = torch.stack([point.state.coefficients[0].mT for point in points])
         edges = (self.xi0[-len(precision) :], precision, None, len(precision) - 1)
         return TuningPath(
             lambda0, coefficients, criterion, selected, *(self.edges or edges)[:4], self.unit[:, 0]

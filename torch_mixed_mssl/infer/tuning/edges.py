@@ -1,4 +1,4 @@
-"""The ladder of penalties on the precision's edges, with the latent means held."""
+"""The penalty path on the precision's edges, with the latent means held."""
 
 import math
 from statistics import NormalDist
@@ -11,17 +11,17 @@ from ...ops import linalg
 from ...ops.gaussian import box
 from ..problem import Problem, State, first
 from .constants import EDGE_MARGIN, LASSO_SLAB, LEVEL_RATIO, LOWEST_LEVEL, NUM_POINTS
-from .ladder import geometric
+from .penalty_path import geometric
 from .request import Pattern
-from .rungs import Search
+from .search import Search
 
 
 class Edges(NamedTuple):
-    """The rungs of member 0, from the densest to the sparsest, and the one that was selected."""
+    """The fits of member 0, from the densest to the sparsest, and the one that was selected."""
 
     spike_rates: Tensor  # (S, q, q)
     precisions: Tensor  # (S, q, q)
-    criterion: Tensor | None  # (S,): held-out log likelihood a row, above that of the last rung
+    criterion: Tensor | None  # (S,): held-out log likelihood a row, above that of the last fit
     selected: int
     slab_rate: Tensor  # (1, q, q)
     state: State
@@ -35,7 +35,7 @@ def search_edges(
     slab_rate: Tensor,
     predictive: bool,
 ) -> Edges:
-    """Fit a ladder of levels, where ``share`` ``(K, q, 1)`` is the variance of ``E[z | y]``.
+    """Fit a penalty path, where ``share`` ``(K, q, 1)`` is the variance of ``E[z | y]``.
 
     For structure, climb to a level that no absent edge reaches, and keep the edges that have
     settled in the slab. For prediction, descend from there while the held-out likelihood improves.
@@ -83,18 +83,20 @@ def _score_spread(problem: Problem, state: State, share: Tensor) -> Tensor:
 
 def _held_out_log_likelihood(search: Search, state: State) -> float:
     """The mean over the rows that the members of ``state`` hold out."""
-    folds, (lower, upper, doubt, df) = search.folds, search.held_out_residuals(state)
+    folds, (lower, upper, effect_variance, df) = search.folds, search.held_out_residuals(state)
     terms = torch.empty_like(folds.held_weights)
     for member, covariance in enumerate(linalg.invert(state.precision[1:]), 1):
         own = folds.members == member
         low, high = lower[:, own].mT, upper[:, own].mT
         stretch = torch.ones_like(low)
         if (
-            doubt is not None
+            effect_variance is not None
         ):  # rows share one covariance, which each stretches to its own variances
-            covariance = covariance + doubt[:, own].mean(1).diag()
+            covariance = covariance + effect_variance[:, own].mean(1).diag()
             stretch = (
-                1 + (doubt[:, own].mT - doubt[:, own].mean(1)) / covariance.diagonal()
+                1
+                + (effect_variance[:, own].mT - effect_variance[:, own].mean(1))
+                / covariance.diagonal()
             ).sqrt()
         terms[own] = box.log_likelihood(
             low / stretch,

@@ -1,12 +1,10 @@
 """What Gaussian effects change in a search."""
 
-from collections.abc import Callable, Sequence
-
 import torch
 from torch import Tensor
 
-from ..problem import Effects, Problem, State
-from .constants import AMPLE_ROWS, ENOUGH_ROWS, ENOUGH_VALUES, UNSEEN_DOUBT
+from ..problem import Problem, State
+from .constants import AMPLE_ROWS, ENOUGH_ROWS, ENOUGH_VALUES, UNSEEN_VARIANCE
 from .folds import Folds, Residuals
 
 
@@ -26,12 +24,16 @@ def score_discount(state: State) -> Tensor:
 
 def holds_levels_out(state: State, residuals: Residuals, folds: Folds) -> bool:
     """Whether held-out rows' effects are far less known than they are from all other rows."""
-    if state.effects is None or state.effects.doubt is None or residuals.doubt is None:
+    if (
+        state.effects is None
+        or state.effects.cavity_variance is None
+        or residuals.effect_variance is None
+    ):
         return False
     variance = state.precision[0].diagonal().reciprocal()
-    known = variance + folds.total(state.effects.doubt[0, :, folds.rows]) / folds.num_held
-    held = variance + folds.total(residuals.doubt) / folds.num_held
-    return bool((held > UNSEEN_DOUBT * known).any())
+    known = variance + folds.total(state.effects.cavity_variance[0, :, folds.rows]) / folds.num_held
+    held = variance + folds.total(residuals.effect_variance) / folds.num_held
+    return bool((held > UNSEEN_VARIANCE * known).any())
 
 
 def most_restoring(problem: Problem, state: State) -> Tensor:
@@ -44,15 +46,3 @@ def most_restoring(problem: Problem, state: State) -> Tensor:
         ..., None
     ]
     return (used / 2).where(AMPLE_ROWS * used < problem.design.total, torch.inf)
-
-
-def combine_effects(
-    effects: Sequence[Effects], chosen: Callable[[Sequence[Tensor]], Tensor]
-) -> Effects:
-    """Each outcome's effects from the rung that ``chosen`` picks among tensors ``(K, q, ...)``."""
-    by_outcome = {
-        name: chosen([getattr(rung, name) for rung in effects])
-        for name in ("values", "fitted", "score", "information", "doubt", "retained")
-    }
-    variance = chosen([rung.variance.mT for rung in effects]).mT
-    return effects[-1]._replace(**by_outcome, variance=variance)

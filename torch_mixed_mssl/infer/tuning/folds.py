@@ -94,22 +94,26 @@ class Residuals(NamedTuple):
 
     lower: Tensor
     upper: Tensor
-    doubt: Tensor | None  # the variance that unknown Gaussian effects add
+    effect_variance: Tensor | None  # the variance that unknown Gaussian effects add
     df: float | None
 
     @classmethod
     def of(cls, problem: Problem, state: State, folds: Folds) -> "Residuals":
-        doubt = None
-        if state.effects is not None and state.effects.doubt is not None:
-            doubt = folds.held_out(state.effects.doubt).double()
+        effect_variance = None
+        if state.effects is not None and state.effects.cavity_variance is not None:
+            effect_variance = folds.held_out(state.effects.cavity_variance).double()
             state = Cavity.of(problem, state).leave_out(state, problem.design.weights.clamp(max=1))
         bounds = problem.observations.bounds(state.gaps, torch.float64)
         lower, upper, mean = map(folds.held_out, (*bounds, state.mean(problem)))
-        return cls(lower - mean, upper - mean, doubt, problem.observations.df)
+        return cls(lower - mean, upper - mean, effect_variance, problem.observations.df)
 
     def spread(self, noise: Tensor) -> Tensor:
         """Their standard deviations, if that of the ``noise`` is given."""
-        return noise if self.doubt is None else (noise.square() + self.doubt).sqrt()
+        return (
+            noise
+            if self.effect_variance is None
+            else (noise.square() + self.effect_variance).sqrt()
+        )
 
     def log_score(self, noise: Tensor) -> Tensor:
         return log_score(self.lower, self.upper, self.spread(noise), self.df)

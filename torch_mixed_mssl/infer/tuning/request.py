@@ -15,7 +15,7 @@ class Request:
     """Penalties for standardised covariates and outcomes over ``unit``. None is to be chosen.
 
     Attributes:
-        lambda0, xi0: Ladders, whose last rungs are the result.
+        lambda0, xi0: Paths, whose last penalties are the result.
         unit: One for each outcome. None is its residual standard deviation.
         outcome_names: For warnings, which otherwise give the outcomes' indices.
     """

@@ -1,6 +1,6 @@
-"""A start for the last rung that owes nothing to the ladder below it.
+"""A start for the last penalty that owes nothing to the path below it.
 
-With few rows for each effect, what a lasso cannot explain passes for noise, and the ladder prunes
+With few rows for each effect, what a lasso cannot explain passes for noise, and the path prunes
 true effects on its way up. Message passing can find the sparse mode directly.
 """
 
@@ -13,11 +13,11 @@ from ...ops.penalized.message_passing import estimate_sparse
 from ..problem import State
 from ..steps import independent_moments
 from .constants import SECOND_START_ENTRIES, SECOND_START_RANK
-from .rungs import Rung, Search
+from .search import PathPoint, Search
 
 
 def second_start(
-    search: Search, last: Rung, empty: Rung, wanted: Tensor
+    search: Search, last: PathPoint, empty: PathPoint, wanted: Tensor
 ) -> tuple[State, Tensor] | None:
     """The state and scale of ``last``, with new values for the ``wanted`` outcomes ``(q,)``.
 
@@ -64,7 +64,7 @@ def second_start(
     state = state._replace(
         coefficients=coefficients,
         intercept=(stretch * (empty.state.intercept + level)).where(usable, state.intercept),
-        # The ladder may have left the slab so little weight that it would turn these effects out.
+        # The path may have left the slab so little weight that it would turn these effects out.
         theta=state.theta.maximum(coefficients.sign().abs().mean((1, 2))[:, None] / 2),
         gaps=gaps,
     )
@@ -78,7 +78,7 @@ def second_start(
     ), scale.where(is_sound, last.next_scale)
 
 
-def _latent_residuals(search: Search, empty: Rung) -> tuple[Tensor, Tensor]:
+def _latent_residuals(search: Search, empty: PathPoint) -> tuple[Tensor, Tensor]:
     """Standardised targets ``(K, q, n)`` that have the latent slopes, and the rows seen.
 
     A residual known only to an interval is replaced by its mean there. That shrinks every slope by

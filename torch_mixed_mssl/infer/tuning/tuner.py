@@ -19,9 +19,9 @@ from .edges import search_edges
 from .effects import enough_rows, most_restoring, score_discount
 from .folds import Folds, Split, read_splits
 from .joint import fit_jointly
-from .ladder import Ladder, climb, follow, pilot_noise
+from .penalty_path import CoefficientPath, climb, follow, pilot_noise
 from .request import Pattern, Request
-from .rungs import Rung, Search
+from .search import PathPoint, Search
 
 
 def tune(
@@ -44,33 +44,33 @@ def tune(
 
     if request.lambda0 is None:
         search = prepare(splits)
-        ladder = climb(search, lasso=request.predictive and not request.lambda1)
-        rung = _adopt(search, ladder, request)
-        tuning = Tuning.requested(request, problem, start, rung.noise[0])
+        path = climb(search, lasso=request.predictive and not request.lambda1)
+        point = _adopt(search, path, request)
+        tuning = Tuning.requested(request, problem, start, point.noise[0])
     else:
         noise = pilot_noise(prepare([])) if request.unit is None or wants_edges else None
         tuning = Tuning.requested(request, problem, start, noise)
         if noise is None or not wants_edges:
             return tuning
         search = dataclasses.replace(prepare(splits), unit=tuning.unit)
-        ladder = follow(search, request.lambda0, noise)
-        rung = ladder.rungs[-1]
+        path = follow(search, request.lambda0, noise)
+        point = path.points[-1]
 
     search = search.narrowed()
-    rung = first(rung, len(search.folds.weights))
+    point = first(point, len(search.folds.weights))
     apart, state = (
-        search.at_rates(*rung.rates),
-        search.restore(rung.state, rung.noise),
+        search.at_rates(*point.rates),
+        search.restore(point.state, point.noise),
     )
-    if problem.further is not None:  # those sites are shared, and were last fitted on another rung
+    if problem.further is not None:  # those sites are shared, and were last fitted at another point
         state = search.solve(apart, state)
     square, observed = search.second_moments(state)
     diagonal_rate = tuning.diagonal_rate
     if request.lambda0 is None and request.diagonal_penalty is None:
-        diagonal_rate = diagonal_rate.maximum(
-            _restoring_rate(search, ladder, request, rung, square)
-        )
-    tuning = tuning._replace(start=first(state), diagonal_rate=diagonal_rate[:1], ladder=ladder)
+        diagonal_rate = diagonal_rate.maximum(_restoring_rate(search, path, request, point, square))
+    tuning = tuning._replace(
+        start=first(state), diagonal_rate=diagonal_rate[:1], coefficient_path=path
+    )
 
     if wants_edges:
         free = apart._replace(
@@ -80,7 +80,7 @@ def tune(
             terms=problem.terms,
         )
         edges = search_edges(
-            search, free, state, observed * rung.noise.square(), tuning.xi1, request.predictive
+            search, free, state, observed * point.noise.square(), tuning.xi1, request.predictive
         )
         xi0 = edges.spike_rates[edges.selected][None]
         tuning = tuning._replace(start=edges.state, xi0=xi0, xi1=edges.slab_rate, edges=edges)
@@ -93,14 +93,14 @@ def tune(
         given = tuning.applied_to(problem)._replace(hold_mean=True)
         tuning = tuning._replace(start=search.solve(given, tuning.start))
     # Correlated effects widen the scores of group-level covariates, as edges widen all.
-    discount = rung.discount[:1] if request.predictive else score_discount(tuning.start)
+    discount = point.discount[:1] if request.predictive else score_discount(tuning.start)
     if tuning.start.precision.tril(-1).any():
-        joint = fit_jointly(search, rung, state, observed, tuning.start, request)
+        joint = fit_jointly(search, point, state, observed, tuning.start, request)
         if joint is None:
             tuning = tuning._replace(joint=False)
         else:
-            rung, tuning = joint, tuning._replace(start=first(joint.state))
-    lambda0, lambda1 = search.pattern.rates(*first(rung)._replace(discount=discount).rates)
+            point, tuning = joint, tuning._replace(start=first(joint.state))
+    lambda0, lambda1 = search.pattern.rates(*first(point)._replace(discount=discount).rates)
     return tuning._replace(lambda0=lambda0, lambda1=lambda1)
 
 
@@ -168,28 +168,30 @@ def _prepare(
     )
 
 
-def _adopt(search: Search, ladder: Ladder, request: Request) -> Rung:
-    """Each outcome's selected rung, with the rates that keep its fit under its own noise."""
-    rung = search.combine(ladder.rungs, ladder.selected)
-    factor = (rung.scale / rung.noise).square()  # a fit depends on the rate times the variance
-    slab_rate = factor * rung.slab_rate if request.lambda1 is None else search.slab_rate(rung.noise)
-    return rung._replace(spike_rate=factor * rung.spike_rate, slab_rate=slab_rate)
+def _adopt(search: Search, path: CoefficientPath, request: Request) -> PathPoint:
+    """Each outcome's selected penalty, with the rates that keep its fit under its own noise."""
+    point = search.combine(path.points, path.selected)
+    factor = (point.scale / point.noise).square()  # a fit depends on the rate times the variance
+    slab_rate = (
+        factor * point.slab_rate if request.lambda1 is None else search.slab_rate(point.noise)
+    )
+    return point._replace(spike_rate=factor * point.spike_rate, slab_rate=slab_rate)
 
 
 def _restoring_rate(
-    search: Search, ladder: Ladder, request: Request, rung: Rung, square: Tensor
+    search: Search, path: CoefficientPath, request: Request, point: PathPoint, square: Tensor
 ) -> Tensor:
     """The diagonal's rate ``(K, q)`` that makes up for the training residuals' ``square``.
 
     They are too small, and would let the precision run away.
     """
-    variance = rung.noise.square()
+    variance = point.noise.square()
     if not request.predictive:
         # On the right support, training rows fall as far short of the true variance as new rows
         # exceed it. Aiming above it would weaken the partial correlations.
-        is_sparse = (ladder.selected == len(ladder.rungs) - 1)[:, None]
+        is_sparse = (path.selected == len(path.points) - 1)[:, None]
         variance = (variance * square).sqrt().where(is_sparse, variance)
     rate = (variance - square) * search.problem.design.total / 2
     if search.problem.terms is not None:
-        rate = rate.minimum(most_restoring(search.problem, rung.state) * variance)
+        rate = rate.minimum(most_restoring(search.problem, point.state) * variance)
     return (rate * search.has_free_scale)[..., 0]

@@ -60,7 +60,7 @@ class Transition(NamedTuple):
     product: Tensor  # E[s_k x_k | other coordinates], likewise
 
 
-class Kernel(Protocol):
+class MarkovKernel(Protocol):
     def __call__(self, chains: Tensor, target: Target, generator: torch.Generator) -> Transition:
         """Move every chain once."""
 
@@ -75,7 +75,7 @@ class ScoreMoments(NamedTuple):
 
 
 def estimate_moments(
-    kernel: Kernel,
+    kernel: MarkovKernel,
     chains: Tensor,
     target: Target,
     weights: Tensor,

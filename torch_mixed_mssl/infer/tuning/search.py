@@ -1,4 +1,4 @@
-"""One rung: all folds fitted at once, with independent outcomes whose residual scales are held."""
+"""One point of a path: all folds at once, with independent outcomes at held residual scales."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -21,12 +21,12 @@ from .constants import (
     TEMPERED,
     VARIANCE_ITERATIONS,
 )
-from .effects import combine_effects, holds_levels_out, score_discount
+from .effects import holds_levels_out, score_discount
 from .folds import Folds, Residuals
 from .request import Pattern
 
 
-class Rung(NamedTuple):
+class PathPoint(NamedTuple):
     """A fit of every member. Rates are those of a standardised covariate."""
 
     state: State  # without its linear part, which is as large as the data
@@ -44,13 +44,13 @@ class Rung(NamedTuple):
 
     @property
     def next_scale(self) -> Tensor:
-        """The scale only falls along a ladder, or a rung that lost effects would lose more."""
+        """The scale only falls along a path, or a fit that lost effects would lose more."""
         return self.scale.minimum(self.noise)
 
 
 @dataclass(frozen=True)
 class Search:
-    """What all rungs share.
+    """What all points of a path share.
 
     Attributes:
         problem, start: A member for each row of ``folds.weights``, with the precision held.
@@ -92,7 +92,7 @@ class Search:
         return replace(self, problem=problem, start=start, folds=folds)
 
     def holding_variances(self) -> "Search":
-        """For dense rungs, whose covariates would take the place of any Gaussian effects."""
+        """For dense penalties, whose covariates would take the place of any Gaussian effects."""
         terms = self.problem.terms
         return replace(
             self, problem=self.problem._replace(terms=terms and terms.holding(independent=True))
@@ -106,7 +106,7 @@ class Search:
         return self.lambda1 / (noise if self.unit is None else self.unit.expand_as(noise))
 
     def restore(self, state: State, scale: Tensor) -> State:
-        """A rung's state made whole, with the residual standard deviations ``scale``."""
+        """A point's state made whole, with the residual standard deviations ``scale``."""
         linear = self.problem.design.predict(state.coefficients)
         return state._replace(linear=linear, precision=scale[..., 0].pow(-2).diag_embed())
 
@@ -123,7 +123,7 @@ class Search:
         spike_rate: Tensor,
         lasso: bool = False,
         discount: Tensor | None = None,
-    ) -> Rung:
+    ) -> PathPoint:
         """Fit at a spike rate ``(K, q, 1)``, with the slab's at ``lambda1`` unless ``lasso``."""
         slab_rate = self.slab_rate(scale)
         spike_rate = spike_rate.maximum(slab_rate / LASSO_SLAB)
@@ -140,7 +140,7 @@ class Search:
             gains = self.folds.total(wider - scores)[:, None] > 0
             scores = wider.where(gains & ~self.has_free_scale, scores)
         kept = state._replace(linear=state.intercept)
-        return Rung(kept, spike_rate, slab_rate, scale, noise, scores.float(), discount)
+        return PathPoint(kept, spike_rate, slab_rate, scale, noise, scores.float(), discount)
 
     def settle(
         self,
@@ -149,21 +149,21 @@ class Search:
         threshold: Tensor,
         lasso: bool = False,
         settled: float = SETTLED,
-    ) -> Rung:
+    ) -> PathPoint:
         """Fit at the rate ``threshold / scale``, and again while the scale falls.
 
         With Gaussian effects, also while their variances fall, which widens the scores.
         """
-        rung = self.fit(start, scale, threshold / scale, lasso, score_discount(start))
+        point = self.fit(start, scale, threshold / scale, lasso, score_discount(start))
         while (
-            (rung.noise < settled * rung.scale)
-            | (rung.discount < SETTLED * score_discount(rung.state))
+            (point.noise < settled * point.scale)
+            | (point.discount < SETTLED * score_discount(point.state))
         ).any():
-            scale, discount = rung.next_scale, score_discount(rung.state).maximum(rung.discount)
-            rung = self.fit(rung.state, scale, threshold / scale, lasso, discount)
-        return rung
+            scale, discount = point.next_scale, score_discount(point.state).maximum(point.discount)
+            point = self.fit(point.state, scale, threshold / scale, lasso, discount)
+        return point
 
-    def fit_without_covariates(self) -> tuple[Rung, Tensor]:
+    def fit_without_covariates(self) -> tuple[PathPoint, Tensor]:
         """The fit with only unpenalised covariates, and the score's spread ``(K, q, 1)`` there."""
         start, scale = self.start, self.marginal_scale.expand_as(self.start.intercept)
         if self.problem.terms is not None:  # the effects and the noise must first share it out
@@ -175,10 +175,10 @@ class Search:
             start = replace(self, options=patient).solve(problem, self.restore(start, scale))
             scale = start.precision.diagonal(0, 1, 2).rsqrt()[..., None]
         theta = torch.full_like(start.theta, 1e-12)
-        rung = self.fit(start._replace(theta=theta), scale, 1e12 / scale, lasso=True)
-        rung = rung._replace(state=rung.state._replace(theta=theta))
-        observed = self.second_moments(self.restore(rung.state, rung.noise))[1]
-        return rung, (self.problem.design.total * observed).sqrt()
+        point = self.fit(start._replace(theta=theta), scale, 1e12 / scale, lasso=True)
+        point = point._replace(state=point.state._replace(theta=theta))
+        observed = self.second_moments(self.restore(point.state, point.noise))[1]
+        return point, (self.problem.design.total * observed).sqrt()
 
     def second_moments(self, state: State) -> tuple[Tensor, Tensor]:
         """Training means ``(K, q, 1)`` of the squared residual, and of the share observed."""
@@ -186,30 +186,28 @@ class Search:
         residual, share = independent_moments(self.problem, state)
         observed = (design.sum(share) / design.total).double()
         square = residual.square()
-        if state.effects is not None and (doubt := state.effects.doubt) is not None:
-            square = square + share * doubt / (1 + share * doubt / variance.to(doubt))
+        if (
+            state.effects is not None
+            and (cavity_variance := state.effects.cavity_variance) is not None
+        ):
+            square = square + share * cavity_variance / (
+                1 + share * cavity_variance / variance.to(cavity_variance)
+            )
         return design.sum(square) / design.total + (1 - observed) * variance, observed
 
     def scores(self, state: State, noise: Tensor) -> Tensor:
         """Each held-out value's own log likelihood ``(q, H)``, whatever the other outcomes are."""
         return self.held_out_residuals(state).log_score(self._by_row(noise))
 
-    def combine(self, rungs: Sequence[Rung], selected: Tensor) -> Rung:
-        """Each outcome from the rung that ``selected`` ``(q,)`` names; the rest from the last."""
+    def combine(self, points: Sequence[PathPoint], selected: Tensor) -> PathPoint:
+        """Each outcome from the point that ``selected`` ``(q,)`` names; the rest from the last."""
 
-        def chosen(by_rung: Sequence[Tensor], selected: Tensor = selected) -> Tensor:
-            outcomes = torch.arange(len(selected), device=selected.device)
-            return torch.stack(list(by_rung), -3)[..., selected, outcomes, :]
-
-        states, *fields = zip(*rungs, strict=True)
-        knots = self.problem.observations.knots
-        state = states[-1]._replace(
-            coefficients=chosen([state.coefficients for state in states]),
-            intercept=chosen([state.intercept for state in states]),
-            gaps=knots and chosen([state.gaps for state in states], selected[knots.outcomes]),
-            effects=states[-1].effects and combine_effects([s.effects for s in states], chosen),
-        )
-        return Rung(state, *map(chosen, fields))
+        state, *fields = points[-1]
+        for index, (other, *others) in enumerate(points[:-1]):
+            mask = (selected == index)[:, None]
+            state = state.with_outcomes(self.problem, mask[None], other)
+            fields = [x.where(mask, y) for x, y in zip(others, fields, strict=True)]
+        return PathPoint(state, *fields)
 
     def held_out_residuals(self, state: State) -> Residuals:
         return Residuals.of(self.problem, state, self.folds)
@@ -242,9 +240,11 @@ class Search:
         if self._noise_steps == 0:
             return scale
         least = self.least_noise
-        if residuals.doubt is not None:
-            doubt = self.folds.total(residuals.doubt) / self.folds.num_held
-            least = least.maximum((HIDDEN_NOISE * doubt.sqrt()[:, None]).minimum(scale[0]))
+        if residuals.effect_variance is not None:
+            cavity_variance = self.folds.total(residuals.effect_variance) / self.folds.num_held
+            least = least.maximum(
+                (HIDDEN_NOISE * cavity_variance.sqrt()[:, None]).minimum(scale[0])
+            )
         seen = residuals.lower.isfinite() | residuals.upper.isfinite()
         for _ in range(self._noise_steps):
             squares = residuals.squares(self._by_row(scale))

@@ -15,7 +15,7 @@ _MAX_LEVERAGE = 0.99
 _TINY = 1e-30
 
 
-class Doubt(NamedTuple):
+class LeaveOneOut(NamedTuple):
     """What is unknown of each row's effect, once one copy of the row is left out."""
 
     variance: Tensor  # (K, q, n)
@@ -23,11 +23,11 @@ class Doubt(NamedTuple):
     ratio: Tensor  # (K, q, n): the variance times the curvature that was divided out
 
     @classmethod
-    def of(cls, system: System, kept: Tensor) -> "Doubt":
+    def of(cls, system: System, kept: Tensor) -> "LeaveOneOut":
         """``kept`` ``(K, q, q)`` marks the pairs of outcomes whose covariance the cavities hold."""
         variance, leverage, removed, summed = _row_variances(system)
         parts = zip(system.terms.parts, system.terms.split(system.scale), strict=True)
-        prior = sum(scale[..., :1].square() * term.row_variance for term, scale in parts)
+        prior = reduce(torch.add, (x[..., :1].square() * term.row_variance for term, x in parts))
         remaining = removed.clamp_(max=_MAX_LEVERAGE).neg_().add_(1)
         variance, correlation = (
             variance.div_(remaining),
