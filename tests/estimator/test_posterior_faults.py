@@ -74,10 +74,18 @@ def test_intervals_at_known_levels_count_uncertainty_once():
 
 def test_a_table_of_a_million_counts_has_the_spread_of_its_correlation():
     Y, counts = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), np.array([1, 0.5, 0.5, 1]) * 1e6 / 3
-    model = fit(None, Y, "binary", counts.round())
+    model = fit(None, Y, "binary", counts.round(), weight_kind="frequency")
     precision = model.to_arviz().posterior["precision"].to_numpy()
     correlation = -precision[..., 0, 1] / precision[..., 0, 0]
     # The outcomes agree with probability 1/2 + arcsin(correlation) / pi.
     error = stats.binom(10**6, 2 / 3).std() / 1e6 * np.pi * np.cos(np.pi / 6)
     assert correlation.mean() == pytest.approx(0.5, abs=error)
     assert correlation.std() == pytest.approx(error, rel=0.15)
+
+
+def test_an_outcome_with_almost_no_noise_keeps_its_effects():
+    rng = np.random.default_rng(5)
+    X = rng.normal(size=(100, 4))
+    model = fit(X, X[:, 0] + 1e-3 * X[:, 1] + 1e-5 * rng.normal(size=100))
+    assert model.inclusion_probability_ == pytest.approx([1, 1, 0, 0], abs=0.05)
+    assert model.covariance_**0.5 == pytest.approx(1e-5, rel=0.2)

@@ -318,8 +318,9 @@ def test_a_parameter_is_not_held_in_silence():
     def program(X, Y):
         model(X, Y, offset=pyro.param("held slope", X.new_ones(())) * X[:, 0])
 
-    with pytest.warns(UserWarning, match="'held slope'.* have no prior"):
+    with pytest.warns(UserWarning, match="'held slope'.* have no prior.* at the mode"):
         MCECM(program, seed=0).posterior(X, Y, **SHORT)
+    assert pyro.param("held slope") != 1
 
 
 def test_by_default_it_runs_until_it_is_precise_or_says_what_is_not():

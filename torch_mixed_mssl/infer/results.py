@@ -171,8 +171,8 @@ class Posterior(Draws):
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
         if name == "selected":
-            value = value.as_subclass(_Selection)
-            value.posterior = self
+            value = value.detach()  # its own class may be a device's
+            value.__class__ = type("Tensor", (_Selection, type(value)), {"posterior": self})
         return value
 
     def credible_sets(self, level: float = 0.95) -> list[CredibleSet]:

@@ -1,5 +1,6 @@
 """From a program to its ``Posterior``, with a warning if the chains fell short."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
@@ -23,8 +24,9 @@ from .posterior import (
     run_chains,
     with_learned_prior,
 )
-from .reading import Call, Hierarchy
+from .reading import Call, Hierarchy, Program
 from .results import ConvergenceWarning, Posterior
+from .solving import Options, solve
 
 
 def read_hierarchy(call: Call) -> Hierarchy:
@@ -48,18 +50,23 @@ def prepare(
 ) -> tuple[Target, dict[str, Tensor]]:
     """What to sample, and where to start."""
     hierarchy, start = read_hierarchy(call), {}
+    if names := hierarchy.parameters:
+        place = "where they are"
+        with contextlib.suppress(ValueError):  # not every program has a mode that can be found
+            mode = Program(call)
+            mode.values(solve(mode.problem, mode.initial_state(), Options(0)).state)  # sets them
+            hierarchy, place = read_hierarchy(call), "at the mode"
+        message = (
+            f"parameters {names} have no prior, so posterior() holds them {place} and leaves out "
+            "their uncertainty. To draw them, make them sample sites."
+        )
+        warnings.warn(message, stacklevel=4)
     if learn_prior or hierarchy.roles["coefficients"] not in init:
         pilot = fit_pilot(hierarchy)
         start = pilot.values
         if learn_prior:
             model = with_learned_prior(hierarchy, pilot)
             hierarchy = read_hierarchy(dataclasses.replace(call, model=model))
-    if hierarchy.parameters:
-        message = (
-            f"parameters {hierarchy.parameters} have no prior, so posterior() holds them where "
-            "they are and leaves out their uncertainty. To draw them, make them sample sites."
-        )
-        warnings.warn(message, stacklevel=4)
     for name, value in init.items():
         if (like := hierarchy.traced_values.get(name)) is None:
             raise ValueError(f"init names {name!r}, which is not a latent site of the program")

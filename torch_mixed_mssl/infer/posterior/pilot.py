@@ -1,5 +1,6 @@
 """A sparse mode with independent outcomes: a start for chains, and rough units for a prior."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -56,7 +57,7 @@ def fit_pilot(hierarchy: Hierarchy) -> Pilot:
 
     mode = Program(Call(program, (X.to_dense() if X.numel() <= CACHE_ELEMENTS else X,), {}))
     problem, state = mode.problem, mode.initial_state()
-    with torch.no_grad():
+    with torch.no_grad(), contextlib.suppress(ValueError):  # there may be too few rows for folds
         state = tune(problem, state, Request(), None, Options(0), lambda: None).start
     scale, mean = state.precision[0].diagonal().rsqrt(), state.mean(problem)[0].double()
     lower, upper = (

@@ -24,9 +24,10 @@ from .terms import draw_term
 # An entry of a dense part that is beyond this many standard errors counts as included.
 _LARGE = 3.0
 _MAX_MOVES = 16
+_SETTLING = 16  # draws of the hyperparameters before the first sweep
 # Outcomes whose data keeps less of the latent values' information get collapsed moves.
 _LITTLE_INFORMATION = 0.3
-_NUM_TURNS, _NUM_FLIPS = 2, 4
+_NUM_TURNS, _NUM_FLIPS, _FEW_OUTCOMES = 2, 4, 16
 
 
 class Phase(NamedTuple):
@@ -72,8 +73,10 @@ class Sampler:
         self._slow: list[int] = []
         self._inflated: list[int] = []
         values = start[target.hierarchy.roles["coefficients"]].mT.to(target.origin)
-        self._offered = torch.nn.functional.pad(values != 0, (0, 1)) & target.penalized
-        self._offered &= self._offered.sum(1, True) < len(target.rows.weights)
+        z_squared = torch.nn.functional.pad(values, (0, 1)).square() * target.design.diagonal
+        self._offered = (
+            z_squared * self.state.precision[0].diagonal()[:, None] > 1
+        ) & target.penalized
 
     def sweep(self, phase: Phase) -> Draw:
         """One pass over all sites."""
@@ -208,7 +211,7 @@ class Sampler:
         has_edges = (
             prior is not None and prior.edges is not None and "precision" in target.hierarchy.roles
         )
-        if prior and has_edges and 1 < len(is_slow) <= _MAX_MOVES and target.rows.num_nodes is None:
+        if prior and has_edges and 1 < len(is_slow) <= _FEW_OUTCOMES and target.rows.num_nodes is None:
             self._inflated = (is_slow & prior.unit_variance).nonzero()[:, 0].tolist()
 
 
@@ -251,13 +254,18 @@ def _start(
         x if term.rotation is None else x @ term.rotation
         for x, term in zip(effects, target.terms, strict=True)
     ]
-    coefficients = torch.cat([B * has_effects, intercept[..., None]], 2)
+    coefficients = torch.cat([B, intercept[..., None]], 2)
     coefficients *= target.penalized | target.always_in
     state = ChainState(coefficients, precision, gaps, effects, values, like)
     if hierarchy.further_sites:
         traced = hierarchy.traced_values
         given = {n: x[0].to(traced[n]).view_as(traced[n]) for n, x in state.values(target).items()}
         target = retarget(target, state, hierarchy.call.trace(given))
+    # A slab that is far too narrow for the start's effects would erase them in the first sweep.
+    for _ in range(_SETTLING):
+        parts = Regressions.split(target, state, [None] * len(effects), generator)
+        parts.draw_hyperparameters(generator)
+    coefficients[..., :-1] *= has_effects
     mean = state.mean(target)
     state.residual = mean.clamp(*target.rows.observations.bounds(gaps, mean.dtype)) - mean
     return target, state
