@@ -18,7 +18,7 @@ from .distributions import (
     SpikeSlabNormal,
 )
 from .links import Binary, Link
-from .model import OutcomeModel
+from .model import OutcomeModel, row_variance
 from .ops import sparse
 from .ops.numerics import as_tensor
 
@@ -89,8 +89,7 @@ class HierarchicalOutcomeModel(OutcomeModel):
 
     def _variance_rate(self, basis: Basis, weights: Tensor) -> Tensor:
         """A term is expected to add as much variance as the residual has."""
-        size = basis.like(weights).squared.collect(weights).sum() / weights.sum()
-        return size.where(size > 0, 1).detach() / self.outcome_scale.to(weights).square()
+        return row_variance(basis, weights) / self.outcome_scale.to(weights).square()
 
 
 def precision_prior(

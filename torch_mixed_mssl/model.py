@@ -19,7 +19,7 @@ from .distributions import (
     SpikeSlabLaplace,
     SpikeSlabPrecision,
 )
-from .links import KnotLink, Link, columns
+from .links import Binary, KnotLink, Link, columns
 from .ops.numerics import as_tensor
 from .ops.sparse import scalar_like
 
@@ -27,8 +27,9 @@ from .ops.sparse import scalar_like
 # keeps a level that was never seen possible.
 _GAP_CONCENTRATION = 1.1
 # Exponential prior on the variances of Gaussian effects. It is nearly flat for standardised
-# outcomes, and keeps a variance finite where the groups separate a binary one.
-_VARIANCE_RATE = 0.001
+# outcomes. Effects of many times a binary outcome's residual all separate it alike, so its data
+# cannot tell them apart, and the second rate keeps them there.
+_VARIANCE_RATE, _BINARY_VARIANCE_RATE = 0.001, 0.02
 # The LKJ prior on their correlations is worth half a level for each outcome, so it shrinks them
 # most where the outcomes outnumber the levels.
 _CONCENTRATION_PER_OUTCOME = 0.25
@@ -248,7 +249,14 @@ class MixedOutcomeModel(OutcomeModel):
         return pyro.sample("Omega", SpikeSlabPrecision(xi0, xi1, eta, rate, unit_variance))
 
     def _variance_rate(self, basis: Basis, weights: Tensor) -> Tensor:
-        return weights.new_full((len(self.links),), _VARIANCE_RATE)
+        is_binary = weights.new_tensor([isinstance(link, Binary) for link in self.links])
+        return _VARIANCE_RATE + _BINARY_VARIANCE_RATE * is_binary * row_variance(basis, weights)
+
+
+def row_variance(basis: Basis, weights: Tensor) -> Tensor:
+    """The variance that a term adds to a typical row, if its effects have variance 1."""
+    size = basis.like(weights).squared.collect(weights).sum() / weights.sum()
+    return size.where(size > 0, 1).detach()
 
 
 def _sample_share(name: str, prior: tuple[float, float], like: Tensor) -> Tensor:

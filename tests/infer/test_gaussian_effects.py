@@ -193,6 +193,28 @@ def test_a_plain_matrix_and_a_fixed_variance_give_a_ridge_regression():
     )
 
 
+def test_held_loadings_and_a_scale_give_the_covariance_that_they_declare():
+    X, Y, basis, loadings = 0 * normal(120, 2), normal(120, 2), normal(120, 5), normal(2, 1)
+
+    def factored(X, Y):
+        prior = GaussianEffects(
+            basis, X.new_ones(2), loadings=loadings, scale=X.new_full((1,), 0.2)
+        )
+        B = pyro.sample("B", SpikeSlabLaplace(20.0, 1.0, 0.5).expand([2, 2]).to_event(2))
+        offset, links = basis @ pyro.sample("U", prior), ["continuous"] * 2
+        with pyro.plate("rows", 120):
+            pyro.sample(
+                "Y", LatentRegression(X, B, torch.eye(2).double(), links, offset=offset), obs=Y
+            )
+
+    identity, G = torch.eye(5).double(), 0.04 * (torch.eye(2) + loadings @ loadings.T)
+    system = (basis.T @ basis).kron(identity[:2, :2].contiguous()) + identity.kron(
+        G.inverse().contiguous()
+    )
+    wanted = torch.linalg.solve(system, (basis.T @ Y).flatten()).view(5, 2)
+    torch.testing.assert_close(MCECM(factored).fit(X, Y).values["U"], wanted)
+
+
 def log_normal(*shape):
     return pyro.sample("s", dist.LogNormal(torch.zeros(shape).double(), 1).to_event(len(shape)))
 

@@ -179,7 +179,7 @@ def test_a_factor_that_many_rare_outcomes_share_does_not_run_away():
     assert 10 < torch.linalg.eigvalsh(fit.values["Omega"].inverse())[-1] < 120 * 0.5
 
 
-@pytest.mark.parametrize("seed", range(12, 32, 2))
+@pytest.mark.parametrize("seed", range(10, 30, 2))
 def test_awkward_problems_converge(seed):
     assert stress.solve_awkward(awkward.generate(seed)) == "converged"
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...distributions import GaussianEffects
+from ...ops import linalg
 from ..problem import Effects, Term, Terms
 from .tracing import Dependencies, Site, contents, is_flat, refuse
 
@@ -69,11 +70,12 @@ class EffectSites:
         for names, prior, term in zip(self.names, self._priors, self.terms.parts, strict=True):
             start = values.get(names.effects, prior.mean.detach()).to(weights)
             effects.append((start if term.rotation is None else term.rotation.mT @ start).mT)
-            variance = prior.outcome_variance.detach()
+            held = prior.covariance_matrix.detach() * (1 if prior.scale is None else prior.scale**2)
+            variance = held.diagonal()
             if names.variance is not None:
                 size = (term.gram.sum() / weights.sum()).clamp(min=1e-30)
                 variance = values.get(names.variance, spread / size / (1 + len(self.names)))
-            correlation = identity if prior.correlation is None else prior.correlation.detach()
+            correlation = linalg.correlation(held)
             if names.correlation is not None:
                 correlation = values.get(names.correlation, identity)
             if not (variance > 0).all() or torch.linalg.cholesky_ex(correlation).info:
@@ -101,8 +103,6 @@ class EffectSites:
             raise refuse(name, f"it must be unmasked, with shape {(basis.size, len(offset))}")
         if basis.num_rows != len(weights):
             raise refuse(name, f"its basis has {basis.num_rows} rows, the design {len(weights)}")
-        if prior.loadings is not None or prior.scale is not None:
-            raise refuse(name, "only posterior() takes effects with loadings or a scale")
         for source in self._depends.of(basis.matrix, basis.multiplier):
             if source not in self.kernel_sites:
                 self._claim(source)
@@ -112,6 +112,8 @@ class EffectSites:
                 self.kernel_sites.append(source)
         _check_finite(name, prior)
         self._check_enters_once(name, prior, offset.expand(-1, len(weights)))
+        if prior.loadings is not None or prior.scale is not None:
+            self._check_factored(name, prior)
         variance, rate = self._read_variance(name, prior.outcome_variance)
         correlation, concentration = self._read_correlation(name, prior.correlation)
         if correlation is not None and variance is None:
@@ -123,6 +125,14 @@ class EffectSites:
         )
         with torch.no_grad():
             return Term.of(basis.like(weights), weights, rate, concentration)
+
+    def _check_factored(self, name: str, prior: GaussianEffects) -> None:
+        if self._depends.of(prior.covariance_matrix, prior.scale):
+            raise refuse(name, "only posterior() learns a covariance that has loadings or a scale")
+        if prior.scale is not None and prior.scale.numel() > 1:
+            raise refuse(
+                name, "a mode takes one scale for all effects; put the others in the basis"
+            )
 
     def _check_enters_once(self, name: str, prior: GaussianEffects, offset: Tensor) -> None:
         """The offset's derivative in the effects must be the basis, whatever the sites are."""

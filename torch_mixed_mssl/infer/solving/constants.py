@@ -15,6 +15,8 @@ MAX_JUMPS = 4
 SUFFICIENT_GAIN = 0.1
 # Caution falls by the first factor with each good move. At the second, a fit gives up.
 RECOVERY, MAX_CAUTION = 0.5, 1e4
+# Jumps between spike and slab raise the error too, but not by more than this factor for long.
+ERROR_GROWTH = 30
 # Effects per row beyond which a small residual variance is the start of a collapse.
 CROWDED = 0.6
 # On a grid, fewer effects than this cost no more than the overhead of an iteration.

@@ -17,6 +17,7 @@ from ..steps import SAMPLERS, Sampling, suits_newton
 from .constants import (
     CHEAP_DRAWS,
     CROWDED,
+    ERROR_GROWTH,
     MAX_CAUTION,
     MAX_NOISE_ALLOWANCE,
     NOISE_ALLOWANCE,
@@ -154,8 +155,36 @@ def _solve_in_stages(
     )
 
 
+class _Best(NamedTuple):
+    """The latest checkpoint whose error was of the order of the least so far."""
+
+    state: State
+    errors: Tensor
+
+
+class _Member(NamedTuple):
+    """What is kept of each member of a batch while it is iterated."""
+
+    run: Run
+    best: _Best
+    least_error: Tensor  # (K,)
+    streak: Tensor  # (K,): the last iterations that met the stopping rule
+    index: Tensor  # (K,): its place in the batch
+    budget: Tensor  # (K,)
+
+    def after(self, run: Run, progress: Progress) -> "_Member":
+        """Approximate gradients can mislead the safeguard, and the error then grows."""
+        error = progress.error.flatten()
+        least = self.least_error.fmin(error.maximum(progress.tolerance.flatten()))
+        reached = _Best(run.checkpoint.state._replace(chains=None), run.errors)
+        is_sound = error <= ERROR_GROWTH * least
+        best = reached if is_sound.all() else choose(is_sound, reached, self.best)
+        streak = (self.streak + 1) * progress.converged.flatten()
+        return self._replace(run=run, best=best, least_error=least, streak=streak)
+
+
 def _converge(
-    problem: Problem,
+    whole: Problem,
     run: Run,
     settings: Settings,
     budget: Tensor | int,
@@ -163,40 +192,37 @@ def _converge(
     on_iteration: Callable[[], object],
 ) -> tuple[Run, Tensor, Tensor]:
     """Iterate, setting each member aside as it converges or uses up its ``budget``."""
-    size, whole = len(run.age), problem
-    members = torch.arange(size, device=run.age.device)
-    streak, left = torch.zeros_like(members), budget + 0 * members
-    finished: list[tuple[Tensor, Run, Tensor]] = []
-    records: list[Tensor] = []
+    size, problem = len(run.age), whole
+    index = torch.arange(size, device=run.age.device)
     blank = run.age.new_full((size, len(HISTORY_FIELDS)), torch.nan)
-    done = left <= 0
+    zeros = 0 * index
+    best = _Best(run.checkpoint.state, run.errors)
+    members = _Member(run, best, zeros + torch.inf, zeros, index, zeros + budget)
+    finished: list[_Member] = []
+    records: list[Tensor] = []
+    done = members.budget <= 0
     num_done = 0 if isinstance(budget, int) else int(done.sum())
-    while num_done < len(members):
+    while num_done < len(done):
         if num_done:
-            going, leaving = (
-                done.int().argsort(stable=True).split([len(members) - num_done, num_done])
-            )
-            finished.append((members[leaving], select(run, leaving), streak[leaving]))
-            problem, run = select(problem, going), select(run, going)
-            members, streak, left = members[going], streak[going], left[going]
-        run, progress = iterate(problem, run, settings)
-        records.append(blank.index_copy(0, members, record(run.state, progress)))
+            going, leaving = done.int().argsort(stable=True).split([len(done) - num_done, num_done])
+            finished.append(repeat(select(members, leaving), num_done))
+            problem, members = select(problem, going), select(members, going)
+        run, progress = iterate(problem, members.run, settings)
+        members = members.after(run, progress)
+        records.append(blank.index_copy(0, members.index, record(run.state, progress)))
         on_iteration()
-        streak = (streak + 1) * progress.converged.flatten()
         failed = (run.caution > MAX_CAUTION).any(1)[:, 0] | _saturated(problem, run.state)
-        done = (streak >= patience) | (left <= len(records)) | failed
+        done = (members.streak >= patience) | (members.budget <= len(records)) | failed
         num_done = int(done.sum())
 
-    if finished:
-        finished.append((members, run, streak))
-        order = torch.cat([part[0] for part in finished]).argsort()
-        run = select(concatenate([repeat(part[1], len(part[0])) for part in finished]), order)
-        streak = torch.cat([part[2] for part in finished])[order]
-    history = torch.stack(records, 1) if records else blank[:, None, :][:, :0]
-    run, converged = repeat(run, size), streak >= patience
+    members = concatenate([*finished, repeat(members, len(done))])
+    members = select(members, members.index.argsort()) if finished else members
+    run, converged = members.run, members.streak >= patience
     if not converged.all():  # their last step has not been checked
-        kept = converged | _saturated(whole, run.state)
-        run = run._replace(state=choose(kept, run.state, run.checkpoint.state))
+        best = members.best._replace(state=members.best.state._replace(chains=run.state.chains))
+        best = choose(converged | _saturated(whole, run.state), _Best(run.state, run.errors), best)
+        run = run._replace(state=best.state, errors=best.errors)
+    history = torch.stack(records, 1) if records else blank[:, None, :][:, :0]
     return run, converged, history
 
 
