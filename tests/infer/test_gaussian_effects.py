@@ -12,6 +12,7 @@ from scipy import optimize, special, stats
 from torch_mixed_mssl import MCECM, MixedOutcomeModel
 from torch_mixed_mssl.distributions import (
     Basis,
+    FactorLoadings,
     GaussianEffects,
     LatentRegression,
     SpikeSlabLaplace,
@@ -213,6 +214,34 @@ def test_held_loadings_and_a_scale_give_the_covariance_that_they_declare():
     )
     wanted = torch.linalg.solve(system, (basis.T @ Y).flatten()).view(5, 2)
     torch.testing.assert_close(MCECM(factored).fit(X, Y).values["U"], wanted)
+
+
+def test_latent_loadings_are_the_mode_of_the_marginal_posterior():
+    basis, X = Basis.groups(ROWS // 3), 0 * normal(120, 2)
+    Y = basis @ (normal(40, 1) * torch.tensor([1.0, -1, 0.5]) + normal(40, 3) / 2) + normal(120, 3)
+    identity, prior = torch.eye(3).double(), dist.LogNormal(X.new_full((3,), -1), 1)
+
+    def factored(X, Y):
+        loadings = pyro.sample("loadings", FactorLoadings(X.new_ones(1), identity))
+        effects = GaussianEffects(basis, pyro.sample("own", prior.to_event(1)), loadings=loadings)
+        B = pyro.sample("B", SpikeSlabLaplace(20.0, 1.0, 0.5).expand([2, 3]).to_event(2))
+        offset = basis @ pyro.sample("U", effects)
+        with pyro.plate("rows", 120):
+            pyro.sample(
+                "Y", LatentRegression(X, B, identity, ["continuous"] * 3, offset=offset), obs=Y
+            )
+
+    def log_posterior(vector):
+        loadings, own = vector[:3], vector[3:].exp()
+        means = basis.collect(Y.T).T / 3  # they are sufficient
+        marginal = dist.MultivariateNormal(0 * own, loadings.outer(loadings) + (own + 1 / 3).diag())
+        return marginal.log_prob(means).sum() + prior.log_prob(own).sum() - loadings @ loadings / 2
+
+    best = maximize(log_posterior, np.array([1, -1, 0.5, -1, -1, -1]))[0]
+    for fit in (MCECM(factored, seed=0).fit(X, Y), MCECM(factored, seed=0).tune(X, Y, cv=2)):
+        found = fit.values["loadings"][:, 0]
+        torch.testing.assert_close(found * found[0].sign(), best[:3], atol=0.01, rtol=0)
+        torch.testing.assert_close(fit.values["own"], best[3:].exp(), atol=0.01, rtol=0)
 
 
 def log_normal(*shape):

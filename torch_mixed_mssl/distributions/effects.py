@@ -30,8 +30,9 @@ class GaussianEffects(BaseDistribution):
 
     Add ``basis @ U`` to the ``offset`` of a ``LatentRegression``, and ``MCECM`` integrates ``U``
     out. It learns a ``variance`` that is an ``Exponential`` site and a ``correlation`` that is an
-    ``LKJ`` site, and holds any that is not latent. For ``MCECM.posterior`` every argument may be
-    latent, and ``basis @ U`` may instead be the ``loc`` of the coefficients' ``SpikeSlabNormal``.
+    ``LKJ`` site, and holds any that is not latent. With ``loadings``, or one ``scale`` for all
+    rows, every argument may be latent, under any prior. For ``MCECM.posterior``, ``basis @ U`` may
+    instead be the ``loc`` of the coefficients' ``SpikeSlabNormal``.
 
     Args:
         basis: A :class:`Basis`, or a matrix ``(n, r)``. For coefficients it is ``(p, r)``.

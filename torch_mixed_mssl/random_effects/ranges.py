@@ -54,7 +54,7 @@ class _ExponentialKernel:
         # From below the gap between knots, where the effect is noise, to where it is a trend.
         gap = self._among.topk(2, largest=False).values[:, 1].median()
         self._prior = dist.Uniform(gap / 2, self._among.max())
-        self.start = self._prior.low.lerp(self._prior.high, 0.2)
+        self.start = self._prior.low + layout.range
 
     def sample_basis(self) -> Basis:
         range_ = pyro.sample(self.site, self._prior)

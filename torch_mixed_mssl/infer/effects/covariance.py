@@ -91,6 +91,26 @@ def covariance_gradients(system: System, effects: Effects) -> tuple[Tensor, Tens
     return correlation, log_variance
 
 
+def factored_surrogates(system: System, effects: Effects, caution: Tensor) -> tuple[Tensor, Tensor]:
+    """For each factored covariance, a count ``(K, F)`` and a scatter ``(K, F, q, q)``.
+
+    That many normal vectors with that sum of products have the likelihood's gradient. EM would
+    count all components, and crawl. This counts those that the data determines, as MacKay does.
+    """
+    counts, scatters = [], []
+    whites, scales = system.whitened(effects), effects.variance.sqrt()[..., None].unbind(1)
+    for t in system.terms.factored:
+        component, white = system.components[t], whites[t]
+        correlation, freedom = component.prior_correlation, component.total_freedom
+        root = linalg.cholesky(correlation)
+        most = linalg.eigh(root.mT @ component.prior_precision @ freedom @ root)[0][:, -1:, None]
+        count = most.clamp(min=1) * (1 + caution)
+        scatter = white @ white.mT + count * correlation - freedom @ correlation
+        counts.append(count.flatten())
+        scatters.append(scatter * scales[t] * scales[t].mT)
+    return torch.stack(counts, 1), torch.stack(scatters, 1)
+
+
 def _matrix_step(evidence: _Evidence, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A step under the prior ``det(correlation) ** (weight / 2)``, along axes that decouple it.
 

@@ -155,15 +155,15 @@ class SlabPrior(NamedTuple):
 
 
 class FurtherSites(Protocol):
-    """The sites and parameters that feed the mean and have no step of their own."""
+    """What feeds the mean or a factored covariance, and has no step of its own."""
 
     leaves: list[Tensor]
 
     def load(self, vector: Tensor) -> None:
         """Copy a ``(d,)`` vector into the leaves."""
 
-    def evaluate(self) -> tuple[Tensor, Tensor]:
-        """Run the program for the offset ``(q, n)`` and the log prior, both differentiable."""
+    def evaluate(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The offset ``(q, n)``, the log prior, and the F factored covariances ``(F, q, q)``."""
 
 
 class Problem(NamedTuple):

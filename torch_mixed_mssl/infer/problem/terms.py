@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...ops import linalg
 from ...ops.basis import Basis
 from ...ops.coupling import Coupling, couple
 from ...ops.shapes import BLOCK_ELEMENTS
@@ -29,6 +30,7 @@ class Term:
     gram: Tensor  # (r,): the basis' weighted sums of squares
     variance_rate: Tensor | None  # (q,), of the exponential prior; None holds the variances
     concentration: Tensor | None  # (), of the LKJ prior; None holds the correlation
+    is_factored: bool = False  # whether further sites give its covariance, in place of those two
 
     @classmethod
     def of(
@@ -37,9 +39,11 @@ class Term:
         weights: Tensor,
         variance_rate: Tensor | None,
         concentration: Tensor | None,
+        is_factored: bool,
     ) -> "Term":
         basis, rotation = basis.orthogonalized(weights)
-        return cls(basis, rotation, basis.squared.collect(weights), variance_rate, concentration)
+        gram = basis.squared.collect(weights)
+        return cls(basis, rotation, gram, variance_rate, concentration, is_factored)
 
     @property
     def is_used(self) -> Tensor:
@@ -100,8 +104,17 @@ class Terms:
         spans = tuple(_span(term, design) for term in self.parts)
         return dataclasses.replace(self, couplings=tuple(couplings), spans=spans)
 
+    @property
+    def factored(self) -> list[int]:
+        """The terms whose covariance further sites give."""
+        return [t for t, term in enumerate(self.parts) if term.is_factored]
+
     def holding(self, *, variances: bool = True, independent: bool = False) -> "Terms":
-        """These terms with their correlations held, and by default their variances."""
+        """These terms with their correlations held, and by default their variances.
+
+        A factored covariance cannot be held in part, and goes on being learned.
+        """
+        independent = independent and not self.factored
         parts = (dataclasses.replace(term, concentration=None) for term in self.parts)
         if variances:
             parts = (dataclasses.replace(term, variance_rate=None) for term in parts)
@@ -171,6 +184,13 @@ class Effects(NamedTuple):
     retained: Tensor | None = None  # (K, q, p): the share of its information left to a coefficient
     log_normalizer: Tensor | None = None  # (K,): the log posterior's terms that no row has
     whitening: Whitening = Whitening()  # for the solves of a single dense term
+
+    def with_covariances(self, terms: list[int], covariances: Tensor) -> "Effects":
+        """With ``covariances`` ``(K, len(terms), q, q)`` for those terms."""
+        variance, correlation = self.variance.clone(), self.correlation.clone()
+        variance[:, terms] = covariances.diagonal(0, 2, 3)
+        correlation[:, terms] = linalg.correlation(covariances)
+        return self._replace(variance=variance, correlation=correlation)
 
     def with_outcomes(self, mask: Tensor, other: "Effects") -> "Effects":
         """``other`` in the outcomes of ``mask`` ``(K or 1, q, 1)``, which must be independent."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...distributions import GaussianEffects
 from ...ops import linalg
 from ..problem import Effects, Term, Terms
+from .further_sites import effect_covariance
 from .tracing import Dependencies, Site, contents, is_flat, refuse
 
 
@@ -35,6 +36,7 @@ class EffectSites:
 
     Attributes:
         kernel_sites: The latent sites that the bases depend on.
+        factored: By the effects' site, a covariance with loadings or a scale that is to be learned.
     """
 
     def __init__(
@@ -49,6 +51,7 @@ class EffectSites:
         self._priors: list[GaussianEffects] = []
         self.names: list[TermSites] = []
         self.kernel_sites: list[str] = []
+        self.factored: dict[str, Tensor] = {}
         parts = [self._read_term(name, offset, weights) for name in effect_names(sites, depends)]
         self.terms = Terms(tuple(parts), weights)
 
@@ -59,7 +62,9 @@ class EffectSites:
         for names, prior, term in zip(self.names, other._priors, self.terms.parts, strict=True):
             _check_finite(names.effects, prior)
             basis = prior.basis.like(weights)
-            parts.append(Term.of(basis, weights, term.variance_rate, term.concentration))
+            parts.append(
+                Term.of(basis, weights, term.variance_rate, term.concentration, term.is_factored)
+            )
         other.terms = replace(self.terms, parts=tuple(parts))
         return other
 
@@ -70,7 +75,7 @@ class EffectSites:
         for names, prior, term in zip(self.names, self._priors, self.terms.parts, strict=True):
             start = values.get(names.effects, prior.mean.detach()).to(weights)
             effects.append((start if term.rotation is None else term.rotation.mT @ start).mT)
-            held = prior.covariance_matrix.detach() * (1 if prior.scale is None else prior.scale**2)
+            held = effect_covariance(prior).detach()
             variance = held.diagonal()
             if names.variance is not None:
                 size = (term.gram.sum() / weights.sum()).clamp(min=1e-30)
@@ -112,10 +117,14 @@ class EffectSites:
                 self.kernel_sites.append(source)
         _check_finite(name, prior)
         self._check_enters_once(name, prior, offset.expand(-1, len(weights)))
-        if prior.loadings is not None or prior.scale is not None:
-            self._check_factored(name, prior)
-        variance, rate = self._read_variance(name, prior.outcome_variance)
-        correlation, concentration = self._read_correlation(name, prior.correlation)
+        variance = rate = correlation = concentration = None
+        if prior.scale is not None and prior.scale.numel() > 1:
+            raise refuse(name, "a mode takes one scale for all effects; put others in the basis")
+        if prior.loadings is None and prior.scale is None:
+            variance, rate = self._read_variance(name, prior.outcome_variance)
+            correlation, concentration = self._read_correlation(name, prior.correlation)
+        elif self._depends.of(effect_covariance(prior)):
+            self.factored[name] = effect_covariance(prior)
         if correlation is not None and variance is None:
             raise refuse(correlation, f"it can be learned only with the variance of {name!r}")
         self.names.append(TermSites(name, variance, correlation))
@@ -124,15 +133,7 @@ class EffectSites:
             x if x is None else x.to(weights.device) for x in (rate, concentration)
         )
         with torch.no_grad():
-            return Term.of(basis.like(weights), weights, rate, concentration)
-
-    def _check_factored(self, name: str, prior: GaussianEffects) -> None:
-        if self._depends.of(prior.covariance_matrix, prior.scale):
-            raise refuse(name, "only posterior() learns a covariance that has loadings or a scale")
-        if prior.scale is not None and prior.scale.numel() > 1:
-            raise refuse(
-                name, "a mode takes one scale for all effects; put the others in the basis"
-            )
+            return Term.of(basis.like(weights), weights, rate, concentration, name in self.factored)
 
     def _check_enters_once(self, name: str, prior: GaussianEffects, offset: Tensor) -> None:
         """The offset's derivative in the effects must be the basis, whatever the sites are."""

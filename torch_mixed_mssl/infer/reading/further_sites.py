@@ -1,4 +1,4 @@
-"""Sites and parameters of a user's own that feed the latent mean."""
+"""Sites and parameters of a user's own that feed the latent mean, or a factored covariance."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -18,6 +18,11 @@ def mean_offset(distribution: Any, include_intercept: bool) -> Tensor:
     return offset.mT.to(distribution.design.dtype)
 
 
+def effect_covariance(prior: Any) -> Tensor:
+    """``(q, q)``, of a ``GaussianEffects`` whose rows all have one scale."""
+    return prior.covariance_matrix * (1 if prior.scale is None else prior.scale.square())
+
+
 class ProgramSites:
     """Evaluates the program as a function of its further sites, in unconstrained coordinates.
 
@@ -32,9 +37,10 @@ class ProgramSites:
         scored: Sequence[str],
         observed: str,
         include_intercept: bool,
+        factored: Sequence[str],
     ) -> None:
         self._call, self._scored, self._observed = call, scored, observed
-        self._include_intercept = include_intercept
+        self._include_intercept, self._factored = include_intercept, factored
         self._held = {
             name: site["value"].detach() for name, site in sites.items() if site["type"] == "sample"
         }
@@ -74,10 +80,13 @@ class ProgramSites:
             name: to_support(self._leaves[name]) for name, to_support in self._transforms.items()
         }
 
-    def evaluate(self) -> tuple[Tensor, Tensor]:
-        """Run the program for the offset ``(q, n)`` and the log prior, both differentiable."""
+    def evaluate(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The offset ``(q, n)``, the log prior, and any factored covariances, differentiable."""
         sites = self._call.trace(self._held | self.values())
         distribution = unwrap(sites[self._observed]["fn"])[0]
         offset = mean_offset(distribution, self._include_intercept)
         log_prior = sum((log_prob(sites[name]) for name in self._scored), offset.new_zeros(()))
-        return offset.expand(-1, len(distribution.design)), log_prior
+        covariances = offset.new_zeros(len(self._factored), len(offset), len(offset)).double()
+        for t, name in enumerate(self._factored):
+            covariances[t] = effect_covariance(unwrap(sites[name]["fn"])[0])
+        return offset.expand(-1, len(distribution.design)), log_prior, covariances

@@ -113,7 +113,7 @@ class Program:
             # Parameters are often initialised at random, so all ranks take those of the first.
             further = shards.first(reading.further.vector(values))[None]
             reading.further.load(further[0])
-            offset, log_prior = reading.further.evaluate()
+            offset, log_prior, covariances = reading.further.evaluate()
             shards.require_equal(lambda: {"the priors of further sites": f"{log_prior:.6g}"})
             offset = offset[None]
 
@@ -145,7 +145,10 @@ class Program:
         if self.effect_sites is None:
             return state
         noise = precision[0].diagonal().reciprocal()
-        return state._replace(effects=self.effect_sites.initial(values, noise))
+        effects = self.effect_sites.initial(values, noise)
+        if terms := self.effect_sites.terms.factored:
+            effects = effects.with_covariances(terms, covariances[None])
+        return state._replace(effects=effects)
 
     @torch.no_grad()
     def values(self, state: State) -> dict[str, Tensor]:

@@ -352,6 +352,8 @@ class Reading:
                     "to hold a precision, condition on it",
                 )
         terms = {f"site {name!r}": log_prob(self._sites[name]) for name in scored}
+        factored = {} if self.effects is None else self.effects.factored
+        terms |= {f"the covariance of {name!r}": x for name, x in factored.items()}
         effects = effect_names(self._sites, self._depends)
         effects += [] if self.effects is None else self.effects.kernel_sites
         for what, term in (terms | {"the offset": offset}).items():
@@ -363,4 +365,6 @@ class Reading:
         for name in leaves.keys() - set(self._depends.of(offset, *terms.values())):
             raise refuse(name, "it has no effect on the log joint that autograd can follow")
         include_intercept = "intercept" not in self.roles
-        return ProgramSites(call, self._sites, leaves, scored, self._observed, include_intercept)
+        return ProgramSites(
+            call, self._sites, leaves, scored, self._observed, include_intercept, list(factored)
+        )

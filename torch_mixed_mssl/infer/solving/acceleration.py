@@ -39,16 +39,17 @@ def _effects_ahead(
     """They must keep up with the coefficients, whose moves they largely offset."""
     if effects is None or before is None:
         return effects
-    correlation = effects.correlation.lerp(
-        before.correlation, weight.mean(1, True)[..., None].double()
+    if effects.score is not None and before.score is not None:
+        effects = effects._replace(score=effects.score.lerp(before.score, weight))
+    effects = effects._replace(
+        values=effects.values.lerp(before.values, weight),
+        fitted=effects.fitted.lerp(before.fitted, weight),
     )
-    is_valid = torch.linalg.cholesky_ex(correlation).info[..., None, None] == 0
+    if problem.further is not None:  # those sites have no momentum, and may give the covariances
+        return effects
+    turned = effects.correlation.lerp(before.correlation, weight.mean(1, True)[..., None].double())
+    is_valid = torch.linalg.cholesky_ex(turned).info[..., None, None] == 0
     return effects._replace(
-        correlation=correlation.where(is_valid, effects.correlation),
-        score=effects.score
-        if effects.score is None or before.score is None
-        else torch.lerp(effects.score, before.score, weight),
         variance=effects.variance * (before.variance / effects.variance) ** weight.mT,
-        values=torch.lerp(effects.values, before.values, weight),
-        fitted=torch.lerp(effects.fitted, before.fitted, weight),
+        correlation=turned.where(is_valid, effects.correlation),
     )

@@ -55,15 +55,15 @@ class Gain(NamedTuple):
     def judge(self, problem: Problem, caution: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         """Which moves to undo, and the next ``caution``; each ``(K, q or 1, 1)``.
 
-        The gradients are good to ``tolerance`` standard errors. Times the length of the move,
-        that is the loss which is forgiven.
+        A slope that grew is as suspect as one that fell. The gradients are good to ``tolerance``
+        standard errors, and that times the length of the move is the loss which is forgiven.
         """
         dims = (2,) if problem.is_separable else (1, 2)
         promised, curvature = (part.sum(dims, keepdim=True) for part in self)
         gain, length = promised - curvature.abs() / 2, curvature.abs().sqrt()
         undo = ~(gain >= -tolerance * length.maximum(tolerance))
         is_poor = (gain < SUFFICIENT_GAIN * promised) & (length > tolerance)
-        raised = 2 * caution + torch.where(undo, 1 - caution, RECOVERY / 4).clamp(min=0)
+        raised = torch.where(undo, caution + caution.clamp(min=1), 2 * caution + RECOVERY / 4)
         return undo, raised.where(undo | is_poor, RECOVERY * caution)
 
 

@@ -169,7 +169,7 @@ class _Member(NamedTuple):
     best: _Best
     least_error: Tensor  # (K,)
     streak: Tensor  # (K,): the last iterations that met the stopping rule
-    index: Tensor  # (K,): its place in the batch
+    place: Tensor  # (K,): its index in the batch
     budget: Tensor  # (K,)
 
     def after(self, run: Run, progress: Progress) -> "_Member":
@@ -209,14 +209,14 @@ def _converge(
             problem, members = select(problem, going), select(members, going)
         run, progress = iterate(problem, members.run, settings)
         members = members.after(run, progress)
-        records.append(blank.index_copy(0, members.index, record(run.state, progress)))
+        records.append(blank.index_copy(0, members.place, record(run.state, progress)))
         on_iteration()
         failed = (run.caution > MAX_CAUTION).any(1)[:, 0] | _saturated(problem, run.state)
         done = (members.streak >= patience) | (members.budget <= len(records)) | failed
         num_done = int(done.sum())
 
     members = concatenate([*finished, repeat(members, len(done))])
-    members = select(members, members.index.argsort()) if finished else members
+    members = select(members, members.place.argsort()) if finished else members
     run, converged = members.run, members.streak >= patience
     if not converged.all():  # their last step has not been checked
         best = members.best._replace(state=members.best.state._replace(chains=run.state.chains))

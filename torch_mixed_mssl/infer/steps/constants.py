@@ -15,9 +15,6 @@ MIN_DAMPING = 0.02  # keeps it positive definite where an outcome says nearly no
 MIN_ROW_SHARE = 1e-4  # the same in each row of an exact curvature, which has no average to distrust
 DAMPING_DECAY = 0.85  # so that one hard step is forgotten in about ten
 
-# The share of the effects' error that may reach a coefficient, whose step magnifies it.
-LEAK = 1.0
-
 # Beyond this, a Hessian for each outcome costs more than the iterations that it saves.
 MAX_NEWTON_COVARIATES = 32
 

@@ -1,6 +1,6 @@
 """The E step with Gaussian effects, and how they answer the steps that follow it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +16,6 @@ from ..effects import (
 )
 from ..problem import Design, Problem, State
 from .coefficient_step import CoefficientStep
-from .constants import LEAK
 from .e_step import Expectations, Sampling, e_step
 
 
@@ -46,39 +45,30 @@ class Integral(NamedTuple):
         Effects also change how the covariates overlap, which the step does not know. So an outcome
         whose curvature along it proves larger stops at the maximum, unless a coefficient jumped.
         """
-        design, rows, effects = problem.design, self.system.rows, state.effects
+        design, rows, effects = problem.design, self.system.rows, step.state.effects
         assert effects is not None
         assert effects.score is not None
-        lift = (self.slack @ design.sum(effects.score).double() / (1 + caution)).to(state.intercept)
+        lift = self.slack @ design.sum(effects.score).double() * design.covariates.has_intercept
         end = step.state._replace(
-            intercept=step.state.intercept + lift * design.covariates.has_intercept
+            intercept=step.state.intercept + (lift / (1 + caution)).to(step.state.intercept)
         )
-        move = end.mean(problem) - state.mean(problem)
+        start = state.mean(problem)
+        move = end.mean(problem) - start
         pushed = rows.times(move)
-        moved, _ = self.system.settle(
-            effects._replace(score=effects.score - pushed), self.reduction
-        )
+        moved = self.system.settle(effects._replace(score=effects.score - pushed), self.reduction)[
+            0
+        ]
+
         own = _surrogate_move(design, state, end, self.retained.sqrt())
         assumed = design.sum(own * rows.times(own))
         met = design.sum(pushed * (move + moved.fitted - effects.fitted))
         # Along a step that is far within its standard error, rounding hides the curvature.
         is_long = (met > assumed) & (met > torch.finfo(met.dtype).eps ** 0.5)
         share = (assumed / met).where(is_long & ~step.jumped.any(-1, True), 1)
-        values, fitted = (
-            effects.values.lerp(moved.values, share),
-            effects.fitted.lerp(moved.fitted, share),
-        )
-        end = end._replace(
-            coefficients=state.coefficients.lerp(end.coefficients, share),
-            intercept=state.intercept.lerp(end.intercept, share),
-            linear=state.linear.lerp(end.linear, share),
-        )
-        score = effects.score - rows.times(
-            end.mean(problem) - state.mean(problem) + fitted - effects.fitted
-        )
-        return step._replace(
-            state=end._replace(effects=moved._replace(values=values, fitted=fitted, score=score))
-        )
+        end = _part_way(state, end, share, "coefficients", "intercept", "linear")
+        moved = _part_way(effects, moved, share, "values", "fitted")
+        score = effects.score - rows.times(end._replace(effects=moved).mean(problem) - start)
+        return step._replace(state=end._replace(effects=moved._replace(score=score)))
 
     def finish(
         self, state: State, sizes: StepSizes | None, caution: Tensor
@@ -153,10 +143,8 @@ def integrate(
     )
     # The mean moves whenever the cavities do, except at first, when they are yet to be found.
     freedom = system.total_freedom.diagonal(0, 1, 2)[..., None].sum_to_size(distance.shape)
-    error = (distance / freedom.clamp(min=1).sqrt()).clamp(
-        min=float(effects.cavity_variance is None)
-    )
-    error = error * (1 + caution)
+    error = distance / freedom.clamp(min=1).sqrt() * (1 + caution)
+    error = error.clamp(min=float(effects.cavity_variance is None))
     log_leverage = design.sum(left_out.ratio.log1p()).double().sum((1, 2)) / 2
     integral = Integral(
         system,
@@ -180,6 +168,10 @@ def integrate(
     return state._replace(chains=widened.chains, effects=settled), expectations, integral
 
 
+def _part_way(start: Any, end: Any, share: Tensor, *fields: str) -> Any:
+    return end._replace(**{x: getattr(start, x).lerp(getattr(end, x), share) for x in fields})
+
+
 def _surrogate_move(design: Design, before: State, after: State, unit: Tensor) -> Tensor:
     """``(K, q, n)``: the move of the mean, with each coefficient's part scaled by its ``unit``."""
     change = after.coefficients - before.coefficients
@@ -195,4 +187,4 @@ def _reduction(retained: Tensor, slack: Tensor, information: Tensor) -> Tensor:
     ``information`` ``(K, q, 1)`` is the rows' total on each intercept.
     """
     together = (slack.abs() @ information.double()).to(retained)
-    return LEAK * (retained.amin(-1, keepdim=True).reciprocal() + together).rsqrt()
+    return (retained.amin(-1, keepdim=True).reciprocal() + together).rsqrt()

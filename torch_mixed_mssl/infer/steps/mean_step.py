@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...ops import linalg
+from ..effects import factored_surrogates
 from ..problem import Problem, State
 from .coefficient_step import MeanGradients, coefficient_step
 from .constants import DAMPING_DECAY, MIN_DAMPING
@@ -49,7 +50,12 @@ def mean_step(
     curvature, updated, error = information * shortening, state, torch.zeros_like(tolerance)
     if problem.further is not None:
         score = expectations.score
-        updated, error = gradient_step(problem, problem.further, state, score, curvature)
+        surrogates = None
+        if integral is not None and state.effects and integral.system.terms.factored:
+            surrogates = factored_surrogates(integral.system, state.effects, caution)
+        updated, error = gradient_step(
+            problem, problem.further, state, score, curvature, surrogates
+        )
         score = score - curvature.to(score.dtype) @ (updated.mean(problem) - mean)
         gradients = MeanGradients.of(problem.design, score)
     retained = None if integral is None else integral.retained
