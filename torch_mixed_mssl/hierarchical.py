@@ -98,8 +98,8 @@ def precision_prior(
     """The prior of ``Omega`` for ``n`` rows. Without a slab weight ``eta``, it is diagonal."""
     if eta is None:
         return PartialCorrelationPrecision(None, unit, held)
-    # The spike is 0.6 standard errors wide, or less where q of them would make Omega singular.
-    spike = 0.6 * (n * information.outer(information) + 8 * len(unit)).rsqrt()
+    # The spike is 0.75 standard errors wide, or less where q of them would make Omega singular.
+    spike = 0.75 * (n * information.outer(information) + 8 * len(unit)).rsqrt()
     return PartialCorrelationPrecision(SpikeSlabNormal(spike, 0.3, eta), unit, held)
 
 
