@@ -36,21 +36,24 @@ class Whitening:
         """For another basis, which is likely to need matrices at once if this one did."""
         return self if self.matrices is None else Whitening(work=self.matrices.shape[-1])
 
-    def renewed(self, basis: Basis, curvature: Tensor, strength: Tensor) -> "Whitening":
+    def renewed(
+        self, basis: Basis, curvature: Tensor, strength: Tensor, prior: Tensor
+    ) -> "Whitening":
         """From the rows' ``curvature`` ``(q, n)``, in units of the prior, if it is due.
 
-        ``strength`` ``(q, r)`` is what the components would have from even rows.
+        ``strength`` ``(q, r)`` is what the components would have from even rows, and ``prior``
+        ``(q,)`` each outcome's prior precision given the others.
         """
         q, r = strength.shape
         if 2 * self.work < r or q * r * r > 8 * BLOCK_ELEMENTS:
             return self
         basis, roots = basis.like(curvature.float()), []
-        for rows, even in zip(curvature.float(), strength, strict=True):
+        for rows, even, own in zip(curvature.float(), strength, prior, strict=True):
             identity = torch.ones_like(even).diag()
-            factor = linalg.cholesky(basis.gram(rows) + identity)
+            factor = linalg.cholesky(basis.gram(rows) + own * identity)
             root = (
                 torch.linalg.solve_triangular(factor, identity, upper=False)
-                * (1 + even).sqrt()[:, None]
+                * (own + even).sqrt()[:, None]
             )
             roots.append(root.where(factor[-1, -1].isfinite(), identity).float())
         return Whitening(torch.stack(roots))

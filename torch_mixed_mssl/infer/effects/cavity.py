@@ -13,9 +13,6 @@ from torch import Tensor
 from ...ops import linalg
 from ..problem import Problem, State
 
-# Below this share of the information, what the rows tell is lost in Monte Carlo error.
-_LEAST_SHARE = 0.01
-
 
 class RowInformation(NamedTuple):
     """The curvature of row i's log likelihood: ``correlation``, scaled to ``diagonal[..., i]``."""
@@ -112,26 +109,19 @@ class Cavity(NamedTuple):
             added = self.stretch.square().mul_((narrow / wide).to(share)).sub_(1).clamp_(min=0)
         rows = RowInformation(share / added.addcmul_(share, added, value=-1).add_(1))
         rows.diagonal.mul_(narrow.to(share))
+        mean = rows.diagonal @ weights.mT
         if is_joint:
-            rows = RowInformation(rows.diagonal, self._pattern(observed), rows.diagonal.sqrt())
-        return rows, rows.scaled(rows.diagonal @ weights.mT)
+            # As if each latent value were seen with independent noise that leaves this mean. The E
+            # step's own curvature would do in theory, but wide cavities magnify its error.
+            noise = (1 / mean.double().clamp(min=1e-12 * narrow) - 1 / narrow).clamp(min=0)
+            curvature = linalg.invert(self.residual + noise[..., 0].diag_embed())
+            rows = RowInformation(
+                rows.diagonal, linalg.correlation(curvature), rows.diagonal.sqrt()
+            )
+        return rows, rows.scaled(mean)
 
     def marginal_information(self, share: Tensor, observed: Tensor, weights: Tensor) -> Tensor:
         """``(K, q, q)``: the mean curvature with the effects unknown; arguments as above."""
         root = (share * weights).sqrt()
         scaled = root / self.stretch
         return observed * ((scaled @ scaled.mT) / (root @ root.mT)).nan_to_num(1.0)
-
-    def _pattern(self, observed: Tensor) -> Tensor:
-        """The correlation of ``inverse(inverse(observed) - widened + residual)``.
-
-        In any direction the rows tell between nothing and all of the widened latent values. Monte
-        Carlo error can suggest more or less, and the result would then not be positive definite.
-        """
-        root = linalg.cholesky(self.widened)
-
-        def unseen(share: Tensor) -> Tensor:
-            return 1 / share.clamp(_LEAST_SHARE, 1) - 1
-
-        noise = root @ linalg.matrix_function(root.mT @ observed @ root, unseen) @ root.mT
-        return linalg.correlation(linalg.invert(self.residual + noise))

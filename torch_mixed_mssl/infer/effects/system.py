@@ -18,7 +18,7 @@ from ..problem import Effects, Term, Terms
 from .cavity import RowInformation
 from .components import Components
 
-_MAX_STEPS = 50
+_MAX_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,8 @@ class System:
         whitening, (term, *others) = effects.whitening, self.terms.parts
         if term.basis.matrix is not None and not others:
             curvature = self.rows.diagonal[0] * self.weights[0] * self.scale[0, :, :1].square()
-            whitening = whitening.renewed(term.basis, curvature, self.components[0].strength[0])
+            strength, prior = self.components[0].strength[0], self.components[0].prior_precision[0]
+            whitening = whitening.renewed(term.basis, curvature, strength, prior.diagonal())
         move, distance, steps = self._solve(self.gradient(effects), reduction, whitening)
         effects = effects._replace(whitening=whitening.after(steps * len(move)))
         values = effects.values.addcmul(move, self.scale)

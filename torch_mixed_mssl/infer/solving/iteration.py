@@ -85,7 +85,9 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
     if settings.momentum:
         state = extrapolate(problem, state, run.previous, run.age)
     if knots is not None and not problem.hold_mean:
-        state, expectations, _ = integrate(problem, state, sampling, run.caution)
+        # Effects stay where they are, since the safeguard would miss a cycle of two updates.
+        expectations = integrate(problem, state, sampling, run.caution)[1]
+        state = state._replace(chains=expectations.chains)
         state, mean_error = knot_step(problem, knots, state, expectations, run.caution)
     run, point = _guarded(problem, run, state, settings)
 

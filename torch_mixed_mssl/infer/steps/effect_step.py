@@ -108,10 +108,9 @@ def integrate(
     score = widened.score / cavity.stretch
     score += rows.times(cavity.times(score).add_(apart.effects.fitted).sub_(effects.fitted))
 
-    undamped = score
+    undamped, share = score, (1 + caution).reciprocal().to(score)
     if effects.score is not None and effects.information is not None:
         # Rows of one level that all say the same would otherwise each make up for all the others.
-        share = (1 + caution).reciprocal().to(score)
         score, rows = effects.score.lerp(score, share), rows.mixed(effects.information, share)
 
     system = System.of(terms, effects, within, rows, sampling.rough)
@@ -159,9 +158,10 @@ def integrate(
         ),
         error,
     )
+    before = left_out.variance if effects.cavity_variance is None else effects.cavity_variance
     settled = settled._replace(
         information=rows.diagonal,
-        cavity_variance=left_out.variance,
+        cavity_variance=before.lerp(left_out.variance, share),
         cavity_correlation=left_out.correlation,
         retained=retained[..., :-1],
     )
