@@ -4,6 +4,7 @@ import torch
 from scipy import stats
 
 from torch_mixed_mssl.ops.gaussian import posterior_draws as draws
+from torch_mixed_mssl.ops.gaussian.normal import StandardInterval
 
 SIZE = 20_000
 
@@ -24,7 +25,9 @@ def assert_follows(sample, distribution):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("limit", [-50.0, -9.0, -3.5, 0.5, np.inf])
 def test_a_normal_below_a_limit(generator, limit, dtype):
-    sample = draws.normal_below(full(limit, dtype), draws.uniform(full(0, dtype), generator))
+    sample = StandardInterval(None, full(limit, dtype)).quantile(
+        draws.uniform(full(0, dtype), generator)
+    )
     assert_follows(sample, stats.truncnorm(-np.inf, limit))
 
 

@@ -7,8 +7,8 @@ from torch import Generator, Tensor
 
 from ...ops import linalg
 from ...ops.gaussian import posterior_draws as draws
+from ...ops.gaussian import samplers
 from ...ops.gaussian.normal import StandardInterval, log_mass
-from .rows import HalfLines
 from .state import ChainState, Target
 
 
@@ -41,7 +41,7 @@ def draw_latent(target: Target, state: ChainState, generator: Generator) -> Impu
     if rows.num_nodes is not None:
         return _integrate(target, state, rows.num_nodes, generator)
     scales = _draw_scales(rows.observations.df, state, generator)
-    adjustment = _sweep(target, state, scales, generator) if rows.open or rows.half_lines else None
+    adjustment = _sweep(target, state, scales, generator) if rows.runs else None
     weighted = residual * (weights if scales is None else weights * scales)
     return Imputed(weighted @ residual.mT, weights, scales, adjustment)
 
@@ -49,48 +49,24 @@ def draw_latent(target: Target, state: ChainState, generator: Generator) -> Impu
 def _sweep(
     target: Target, state: ChainState, scales: Tensor | None, generator: Generator
 ) -> Tensor | None:
+    """In float32 and in conditional standard deviations, as in the E step."""
     rows, residual, mean = target.rows, state.residual, state.mean(target)
-    lower, upper = rows.observations.bounds(state.gaps, mean.dtype)
+    lower, upper = (x - mean for x in rows.observations.bounds(state.gaps, mean.dtype))
     diagonal = state.precision.diagonal(0, 1, 2)[..., None]
-    slopes = (diagonal[..., 0].diag_embed() - state.precision).div(diagonal)
-    deviations = (diagonal if scales is None else diagonal * scales).rsqrt()
-    excess = None if rows.is_whole else torch.zeros_like(residual)
-    if rows.half_lines is not None:
-        _sweep_half_lines(rows.half_lines, residual, mean, slopes, deviations, generator)
-    for k, index in rows.open.items():
-        shift, deviation = torch.bmm(slopes[:, k : k + 1], residual)[:, 0], deviations[:, k]
-        centre, where = shift + mean[:, k], slice(None) if index is None else index
-        low, high = (((x[:, k] - centre) / deviation)[:, where] for x in (lower, upper))
-        interval, deviation = StandardInterval(low, high), deviation.expand_as(shift)[:, where]
-        drawn = interval.quantile(draws.uniform(low, generator))
-        residual[:, k, where] = shift[:, where].addcmul(drawn, deviation)
-        if excess is not None:
-            excess[:, k, where] = (drawn - interval.moments()[0]) * deviation
+    unit = (diagonal if scales is None else diagonal * scales).sqrt()
+    chains, low, high = ((x * unit).float()[:, :, None] for x in (residual, lower, upper))
+    precision = linalg.correlation(state.precision).float()
+    box = samplers.Target(precision, low, high, rows.one_sided, rows.runs)
+    levels, expected = draws.uniform(chains, generator), chains.clone()
+    for own, interval, centre in samplers.sweep(chains, box, lambda own: levels[:, own]):
+        if not rows.is_whole:
+            expected[:, own] = centre + interval.moments()[0]
+    torch.clamp(chains[:, :, 0] / unit, lower, upper, out=residual)
+    if rows.is_whole:
+        return None
     # A copy of weight w stands for the mean of w draws, which has 1 / w of their variance.
-    return None if excess is None else excess * (rows.weights.rsqrt().nan_to_num(posinf=1) - 1)
-
-
-def _sweep_half_lines(
-    half_lines: HalfLines,
-    residual: Tensor,
-    mean: Tensor,
-    slopes: Tensor,
-    deviations: Tensor,
-    generator: Generator,
-) -> None:
-    """Binary outcomes are most of the work, so theirs is done in float32 and in few operations."""
-    outcomes, bounds, signs = half_lines
-    single, steps = residual.float(), signs * deviations[:, outcomes].float()
-    margins = (mean[:, outcomes] - bounds).float().div_(steps)
-    parts = (slopes[:, outcomes].float(), steps, margins, draws.uniform(margins, generator))
-    columns = single.split(1, 1)
-    for k, row, step, margin, level in zip(
-        outcomes.tolist(), *(x.split(1, 1) for x in parts), strict=True
-    ):
-        shift = torch.bmm(row, single)
-        drawn = draws.normal_below(margin.addcdiv(shift, step), level)
-        torch.addcmul(shift, step, drawn, value=-1, out=columns[k])
-    residual[:, outcomes] = single[:, outcomes].double()
+    excess = (chains - expected)[:, :, 0] * (lower < upper) / unit
+    return excess * (rows.weights.rsqrt().nan_to_num(posinf=1) - 1)
 
 
 def _integrate(target: Target, state: ChainState, num_nodes: int, generator: Generator) -> Imputed:

@@ -2,11 +2,11 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...ops.gaussian.samplers import Unlinked
 from ...ops.shapes import BLOCK_ELEMENTS
 from ..problem import Covariates, Design, Observations, Shards
 from ..reading import Hierarchy
@@ -14,14 +14,6 @@ from ..reading import Hierarchy
 # A table whose weights sum to more than this many nodes, and which can have at least the second
 # number for each row, is integrated by quadrature.
 _MAX_NODES, _MIN_NODES = 2**14, 64
-
-
-class HalfLines(NamedTuple):
-    """The m outcomes of which no row has two finite bounds, or knots."""
-
-    outcomes: Tensor  # (m,)
-    bounds: Tensor  # (m, N)
-    signs: Tensor  # (m, N): 1 where the latent value is above its bound, else -1
 
 
 @dataclass(frozen=True)
@@ -33,7 +25,8 @@ class LatentRows:
         num_nodes: How many nodes each row has, if they are those of a quadrature rule.
         is_whole: Whether each latent value counts once or not at all, which makes draws exact.
         is_inflated: Whether the weights are too large for the chains' spreads to be right.
-        open: For each other outcome that has any, the copies that are not points; None for all.
+        runs: The outcomes that are not a point in every row, for a Gibbs sweep.
+        one_sided: For each outcome, whether no row has two finite bounds.
     """
 
     observations: Observations
@@ -42,8 +35,8 @@ class LatentRows:
     num_nodes: int | None
     is_whole: bool
     is_inflated: bool
-    half_lines: HalfLines | None
-    open: dict[int, Tensor | None]
+    runs: list[Unlinked]
+    one_sided: list[bool]
 
     @classmethod
     def of(cls, hierarchy: Hierarchy) -> "LatentRows":
@@ -69,27 +62,10 @@ class LatentRows:
                 knots = dataclasses.replace(knots, **bases)
         design = Design.of(Covariates.of(weights[:, None], False, Shards()), weights[None])
         observations = Observations.of(lower, upper, None, knots, design, hierarchy.df)
-        latent, is_open = observations.latent.tolist(), lower < upper
-        knotted = () if knots is None else knots.outcomes.tolist()
-        bound, sign = lower.where(upper.isinf(), upper), 2 * upper.isinf().to(weights) - 1
-        is_wide = (lower.isinf() | upper.isinf()).all(1).tolist()
         is_whole = bool(((weights == 0) | (weights == 1) | ~has_latent).all())
-        wide = [k for k in latent if is_wide[k] and is_whole and k not in knotted]
-        index = torch.tensor(wide, dtype=torch.long, device=weights.device)
-        return cls(
-            observations,
-            weights,
-            source,
-            num_nodes,
-            is_whole,
-            excess > 1,
-            HalfLines(index, bound[index], sign[index].float()) if wide else None,
-            {
-                k: None if is_open[k].all() else is_open[k].nonzero()[:, 0]
-                for k in latent
-                if k not in wide
-            },
-        )
+        runs = [Unlinked(slice(k, k + 1)) for k in observations.latent.tolist()]
+        one_sided = (lower.isinf() | upper.isinf()).all(1).tolist()
+        return cls(observations, weights, source, num_nodes, is_whole, excess > 1, runs, one_sided)
 
     def copied(self, values: Tensor) -> Tensor:
         """``(..., n or 1) -> (..., N or 1)``."""

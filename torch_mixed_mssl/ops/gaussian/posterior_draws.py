@@ -6,11 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from .normal import StandardInterval
-
-_SQRT_HALF = math.sqrt(0.5)
-# Down to here, float32 resolves a tail's quantiles to a few thousandths of its mass.
-_FLOAT32_REACH = 3.7
 # From this many on, drawing in float32 saves more than the conversion costs.
 _MANY_DRAWS = 512
 
@@ -29,16 +24,6 @@ def normal(like: Tensor, generator: Generator, *shape: int) -> Tensor:
     size = shape or like.shape
     dtype = like.dtype if math.prod(size) < _MANY_DRAWS else torch.float32
     return torch.randn(size, generator=generator, dtype=dtype, device=like.device).to(like.dtype)
-
-
-def normal_below(limit: Tensor, level: Tensor) -> Tensor:
-    """The quantiles at ``level`` of standard normals under ``limit``, in few operations."""
-    twice = (limit * -_SQRT_HALF).erfc_().mul_(level)
-    drawn = twice.sub_(1).clamp_(min=2**-24 - 1).erfinv_().div_(_SQRT_HALF)
-    if float(limit.min()) < -_FLOAT32_REACH:
-        far = (limit < -_FLOAT32_REACH).nonzero(as_tuple=True)
-        drawn[far] = StandardInterval(None, limit[far]).quantile(level[far])
-    return drawn
 
 
 def diagonal_bound(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ bind. The Monte Carlo error is then proportional to what was observed, not to wh
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -149,24 +149,39 @@ def gibbs(chains: Tensor, target: Target, generator: torch.Generator) -> Transit
     """
     batch, size, num_chains, num_rows = chains.shape
     uniforms = _rand(chains, generator, size, num_chains // 2, num_rows)
-    before, coupling = chains.roll(1, 2), _coupling(target.precision)
+    before = chains.roll(1, 2)
     chains, score = before.clone(), torch.empty_like(before)
     variance, product = chains.new_empty(2, batch, size, num_rows)
-    flat = chains.flatten(2)
+
+    def levels(own: slice) -> Tensor:
+        return torch.cat([uniforms[own], 1 - uniforms[own]], 1)
+
+    for own, interval, centre in sweep(chains, target, levels, coarse=True):
+        score[:, own], variance[:, own], product[:, own] = _score_moments(interval, centre)
+    return Transition(chains, before, score, variance, product)
+
+
+def sweep(
+    chains: Tensor, target: Target, levels: Callable[[slice], Tensor], coarse: bool = False
+) -> Iterator[tuple[slice, StandardInterval, Tensor]]:
+    """Move each run of coordinates, in place, to the quantiles of its conditional distribution.
+
+    ``levels`` gives a run's uniform draws. Yields the run, its standardised interval, and the
+    mean that it would have without bounds. ``coarse`` is as in :class:`StandardInterval`.
+    """
+    (batch, size, num_chains, num_rows), flat = chains.shape, chains.flatten(2)
+    coupling = _coupling(target.precision)
     lower, upper = (x if x.dim() == 4 else x[:, :, None] for x in (target.lower, target.upper))
     for own, neighbours in target.runs or [Unlinked(slice(k, k + 1)) for k in range(size)]:
-        rows, others, uniform = coupling[:, own], flat, uniforms[own]
+        rows, others = coupling[:, own], flat
         if neighbours is not None:
             rows, others = rows.index_select(2, neighbours), flat.index_select(1, neighbours)
         centre = torch.bmm(rows, others).view(batch, -1, num_chains, num_rows)
         interval = StandardInterval(
-            lower[:, own] - centre, upper[:, own] - centre, all(target.one_sided[own]), coarse=True
+            lower[:, own] - centre, upper[:, own] - centre, all(target.one_sided[own]), coarse
         )
-        torch.add(
-            centre, interval.quantile(torch.cat([uniform, 1 - uniform], 1)), out=chains[:, own]
-        )
-        score[:, own], variance[:, own], product[:, own] = _score_moments(interval, centre)
-    return Transition(chains, before, score, variance, product)
+        torch.add(centre, interval.quantile(levels(own)), out=chains[:, own])
+        yield own, interval, centre
 
 
 def plan_sweep(coupled: np.ndarray, cached: int | None = None) -> list[Unlinked]:
