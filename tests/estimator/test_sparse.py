@@ -26,11 +26,12 @@ FORMS = {
 
 
 @pytest.mark.parametrize(
-    ("form", "selection"), [*((form, "sparse") for form in FORMS), ("scipy", "predictive")]
+    ("form", "selection", "seed"),
+    [*((form, "sparse", 0) for form in FORMS), *(("scipy", "predictive", i) for i in range(3))],
 )
 @pytest.mark.filterwarnings("ignore:covariates|duplicated")
-def test_sparse_covariates_give_the_dense_result(form, selection):
-    X, Y = words(150, 300, 0.02)
+def test_sparse_covariates_give_the_dense_result(form, selection, seed):
+    X, Y = words(150, 300, 0.02, seed)
     given, dense, weights = FORMS[form](X), X.toarray(), np.arange(150) % 3
     fit, expected = (
         MixedMSSL(selection=selection, random_state=0).fit(x, Y, weights) for x in (given, dense)

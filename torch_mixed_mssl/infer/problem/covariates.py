@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...ops import sparse
-from ...ops.shapes import BLOCK_ELEMENTS
+from ...ops.shapes import BLOCK_ELEMENTS, CACHE_ELEMENTS
 from .shards import Shards
 
 
@@ -36,6 +36,7 @@ class Covariates:
         if sparse.is_sparse(X):
             rows = X.to_sparse_coo().coalesce()
             cost = 8.0 * sum(shards.gather(sparse.num_stored(rows)))  # as measured on a CPU
+            cost = max(cost, min(2 * num_rows * p, CACHE_ELEMENTS))  # a small product gains nothing
             return SparseCovariates(
                 *(sparse.compressed(rows.t()), center, has_intercept, shards, num_rows, cost),
                 sparse.compressed(rows),

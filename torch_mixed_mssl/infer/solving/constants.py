@@ -13,6 +13,8 @@ CHEAP_DRAWS, NOISE_GOAL, THRIFTY_ALLOWANCE = 2**18, 0.04, 0.5
 MAX_JUMPS = 4
 # A move that gains less than this share of what its slope promised is nearly twice too long.
 SUFFICIENT_GAIN = 0.1
+# In log posterior. Below it, rounding would decide whether momentum restarts.
+NEGLIGIBLE_GAIN = 1e-8
 # Caution falls by the first factor with each good move. At the second, a fit gives up.
 RECOVERY, MAX_CAUTION = 0.5, 1e4
 # Jumps between spike and slab raise the error too, but not by more than this factor for long.

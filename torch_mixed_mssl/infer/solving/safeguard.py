@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..problem import Problem, State, choose
 from ..steps import Evaluation, Gradients
-from .constants import RECOVERY, SUFFICIENT_GAIN
+from .constants import NEGLIGIBLE_GAIN, RECOVERY, SUFFICIENT_GAIN
 from .objective import log_prior_change
 
 
@@ -50,7 +50,7 @@ class Gain(NamedTuple):
     def overshot(self) -> Tensor:
         """Mask ``(K, q + 1, 1)`` of the means, and the precision, that passed their maximum."""
         promised, curvature = (torch.cat([x[..., :1], x[..., 1:].sum(1, True)], 1) for x in self)
-        return ~(promised >= curvature.clamp(min=0))
+        return ~(promised + NEGLIGIBLE_GAIN >= curvature.clamp(min=0))
 
     def judge(self, problem: Problem, caution: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         """Which moves to undo, and the next ``caution``; each ``(K, q or 1, 1)``.
