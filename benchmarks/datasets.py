@@ -103,17 +103,6 @@ def beetles(folder: Path | None) -> Frames:
     return _split(pd.read_csv(locate(folder, "data/beetles.csv")), 17)
 
 
-def soil_microbes(folder: Path | None) -> Frames:
-    """The rows are indexed by their region."""
-    return _split(pd.read_csv(locate(folder, "data/soil_microbes.csv"), index_col="Region"), 3)
-
-
-def cow_microbes(folder: Path | None) -> Frames:
-    """The rows are indexed by their depth."""
-    table = pd.read_csv(locate(folder, "data/cow_microbes.csv"), index_col="reads")
-    return pd.get_dummies(table.iloc[:, :2], drop_first=True, dtype=float), table.iloc[:, 2:]
-
-
 def norberg(folder: Path | None, taxon: str, split: str = "interpolation") -> tuple[Frames, Frames]:
     """The training rows and the test rows, indexed by their coordinates."""
     table = pd.read_csv(locate(folder, f"data/norberg_{taxon}.csv"), index_col=["coord1", "coord2"])

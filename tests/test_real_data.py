@@ -38,6 +38,14 @@ def test_the_fit_converges_and_float32_agrees(name, device):
         )
 
 
+def test_the_vegetation_which_is_rare_and_shares_a_factor_converges():
+    (X, Y), (X_test, _) = datasets.norberg(shared("data").parent, "vegetation")
+    fit = MixedMSSL(random_state=0).fit(X, Y)
+    assert fit.converged_
+    assert np.isfinite(fit.predict(X_test)).all()
+    assert np.linalg.eigvalsh(fit.precision_)[0] > 0
+
+
 def test_ckd_fits_as_read_with_one_option():
     X = pd.read_csv(shared("data") / "ckd.csv")
     Y = pd.concat([X.pop("Class"), X.pop("Specific Gravity")], axis=1)

@@ -142,13 +142,32 @@ def test_only_the_member_that_erred_goes_on_by_plain_em(monkeypatch):
 def test_a_fit_that_cannot_go_on_returns_its_last_good_state(monkeypatch):
     program = read(*small_problem())
     arguments = program.problem, program.initial_state()
-    good = solve(*arguments, Options(0, max_iterations=3), rough=True).state
-    spoil(monkeypatch, "precision", torch.nan, range(3, 10**6))
+    run, settings = Run.start(arguments[1]), Options(0).settings(program.problem, rough=True)
+    for _ in range(2):
+        run = iterate(program.problem, run, settings)[0]
+    good = run.checkpoint.state  # the last from which a step can be taken
+    step, count = iteration.precision_step, iter(range(10**6))
+
+    def failing(*arguments):
+        precision, error = step(*arguments)
+        return precision * (1 if next(count) < 2 else torch.nan), error
+
+    monkeypatch.setattr(iteration, "precision_step", failing)
     solution = solve(*arguments, Options(0), rough=True)
     assert not solution.converged
     assert solution.history.shape[1] < 30
     torch.testing.assert_close(solution.state.coefficients, good.coefficients)
     torch.testing.assert_close(solution.state.precision, good.precision)
+
+
+def test_a_budget_of_one_iteration_takes_its_step():
+    model, X, Y = small_problem(["continuous"] * 2)
+    with pytest.warns(ConvergenceWarning):
+        fit = MCECM(model, max_iterations=1).fit(X, Y)
+    stepping = MCECM(model)
+    stepping.step(X, Y)
+    assert fit.values["B"].any()
+    torch.testing.assert_close(fit.values["B"], stepping.values["B"], atol=0.01, rtol=0)
 
 
 def test_the_warning_names_the_outcomes_and_gives_advice_that_works(monkeypatch):

@@ -133,6 +133,14 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
     return run, Progress(error, tolerance, converged)
 
 
+def checked_state(problem: Problem, run: Run, settings: Settings) -> State:
+    """The run's state, with its last step undone wherever the safeguard would undo it."""
+    point = evaluate(problem, run.state, settings.sampling._replace(memory=run.memory), run.caution)
+    gain = Gain.of(problem, run.checkpoint, run.state, point.gradients)
+    undo = gain.judge(problem, run.caution, _tolerance(problem, point, settings))[0]
+    return restore(problem, undo, run.checkpoint.state, run.state)
+
+
 def _guarded(
     problem: Problem, run: Run, state: State, settings: Settings
 ) -> tuple[Run, Evaluation]:

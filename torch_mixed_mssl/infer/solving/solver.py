@@ -27,7 +27,7 @@ from .constants import (
     ROUGH_TOLERANCE,
     THRIFTY_ALLOWANCE,
 )
-from .iteration import Progress, Run, Settings, iterate
+from .iteration import Progress, Run, Settings, checked_state, iterate
 
 HISTORY_FIELDS = ("error", "tolerance", "num_effects", "num_edges")
 
@@ -168,6 +168,7 @@ class _Member(NamedTuple):
     run: Run
     best: _Best
     least_error: Tensor  # (K,)
+    is_sound: Tensor  # (K,): whether the last checkpoint is the best
     streak: Tensor  # (K,): the last iterations that met the stopping rule
     place: Tensor  # (K,): its index in the batch
     budget: Tensor  # (K,)
@@ -180,7 +181,9 @@ class _Member(NamedTuple):
         is_sound = error <= ERROR_GROWTH * least
         best = reached if is_sound.all() else choose(is_sound, reached, self.best)
         streak = (self.streak + 1) * progress.converged.flatten()
-        return self._replace(run=run, best=best, least_error=least, streak=streak)
+        return self._replace(
+            run=run, best=best, least_error=least, is_sound=is_sound, streak=streak
+        )
 
 
 def _converge(
@@ -197,7 +200,7 @@ def _converge(
     blank = run.age.new_full((size, len(HISTORY_FIELDS)), torch.nan)
     zeros = 0 * index
     best = _Best(run.checkpoint.state, run.errors)
-    members = _Member(run, best, zeros + torch.inf, zeros, index, zeros + budget)
+    members = _Member(run, best, zeros + torch.inf, zeros == 0, zeros, index, zeros + budget)
     finished: list[_Member] = []
     records: list[Tensor] = []
     done = members.budget <= 0
@@ -218,8 +221,10 @@ def _converge(
     members = concatenate([*finished, repeat(members, len(done))])
     members = select(members, members.place.argsort()) if finished else members
     run, converged = members.run, members.streak >= patience
-    if not converged.all():  # their last step has not been checked
-        best = members.best._replace(state=members.best.state._replace(chains=run.state.chains))
+    if not converged.all():
+        stepped = _Best(checked_state(whole, run, settings), run.errors)
+        fallback = members.best._replace(state=members.best.state._replace(chains=run.state.chains))
+        best = choose(members.is_sound, stepped, fallback)
         best = choose(converged | _saturated(whole, run.state), _Best(run.state, run.errors), best)
         run = run._replace(state=best.state, errors=best.errors)
     history = torch.stack(records, 1) if records else blank[:, None, :][:, :0]
