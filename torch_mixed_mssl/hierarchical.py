@@ -18,7 +18,7 @@ from .distributions import (
     SpikeSlabNormal,
 )
 from .links import Binary, Link
-from .model import OutcomeModel, row_variance
+from .model import OutcomeModel, copy_to, row_variance
 from .ops import sparse
 from .ops.numerics import as_tensor
 
@@ -75,9 +75,14 @@ class HierarchicalOutcomeModel(OutcomeModel):
 
     def _sample_regression(self, X: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         like, p, n = sparse.scalar_like(X), X.shape[1], weights.sum()
-        unit, eta = self.outcome_scale.to(like), None if self.diagonal else self._sample_eta(like)
+        unit, eta = (
+            copy_to(self.outcome_scale, like),
+            None if self.diagonal else self._sample_eta(like),
+        )
         held = [not link.identifies_scale for link in self.links]
-        Omega = pyro.sample("Omega", precision_prior(n, unit, self.information.to(like), eta, held))
+        Omega = pyro.sample(
+            "Omega", precision_prior(n, unit, copy_to(self.information, like), eta, held)
+        )
         center, spread = covariate_moments(X, weights)
         theta, penalized = self._sample_theta(like, p, 1), self._penalized(like, p)
         entries = coefficient_prior(n, unit, spread, theta, Omega, penalized, self.dense)

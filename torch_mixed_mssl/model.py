@@ -64,7 +64,7 @@ class OutcomeModel(ABC):
         *,
         offset: Tensor | None = None,
         weights: Tensor | None = None,
-        bases: Mapping[str, Basis] | None = None,
+        bases: Mapping[str, Basis | Tensor] | None = None,
     ) -> Tensor:
         """Run the program, on the device and in the dtype of ``X``.
 
@@ -94,7 +94,10 @@ class OutcomeModel(ABC):
         if offset is not None:
             links, offset = columns.with_offsets(links, offset)
             offset = offset.to(X.dtype)
-        for name, basis in (bases or {}).items():
+        for name, given in (bases or {}).items():
+            basis = given if isinstance(given, Basis) else Basis.dense(given)
+            if basis.num_rows != n:
+                raise ValueError(f"the basis of {name!r} has {basis.num_rows} rows, and X has {n}")
             term = basis @ _sample_effects(name, basis, self._variance_rate(basis, row_weights))
             offset = term if offset is None else offset + term
         outcomes = LatentRegression(
@@ -233,7 +236,9 @@ class MixedOutcomeModel(OutcomeModel):
         for name, rate in (("lambda0", self.lambda0), ("lambda1", self.lambda1)):
             _check_broadcast(name, rate, (p, q))
         theta, penalized = self._sample_theta(like, p, q), self._penalized(like, p)
-        entries: Any = SpikeSlabLaplace(self.lambda0.to(like), self.lambda1.to(like), theta)
+        entries: Any = SpikeSlabLaplace(
+            copy_to(self.lambda0, like), copy_to(self.lambda1, like), theta
+        )
         entries = entries.expand((*theta.shape[:-2], p, q))
         entries = entries if penalized is None else entries.mask(penalized)
         B = pyro.sample("B", entries.to_event(2))
@@ -242,10 +247,10 @@ class MixedOutcomeModel(OutcomeModel):
 
     def _sample_precision(self, like: Tensor) -> Tensor:
         unit_variance = [not link.identifies_scale for link in self.links]
-        rate = self.diagonal_penalty.to(like)
+        rate = copy_to(self.diagonal_penalty, like)
         if self.diagonal:
             return pyro.sample("Omega", DiagonalPrecision(rate, unit_variance))
-        xi0, xi1, eta = self.xi0.to(like), self.xi1.to(like), self._sample_eta(like)
+        xi0, xi1, eta = copy_to(self.xi0, like), copy_to(self.xi1, like), self._sample_eta(like)
         return pyro.sample("Omega", SpikeSlabPrecision(xi0, xi1, eta, rate, unit_variance))
 
     def _variance_rate(self, basis: Basis, weights: Tensor) -> Tensor:
@@ -253,9 +258,14 @@ class MixedOutcomeModel(OutcomeModel):
         return _VARIANCE_RATE + _BINARY_VARIANCE_RATE * is_binary * row_variance(basis, weights)
 
 
+def copy_to(setting: Tensor, like: Tensor) -> Tensor:
+    """A copy, since autograd refuses a tensor of a model that was built in inference mode."""
+    return setting.to(like, copy=True)
+
+
 def row_variance(basis: Basis, weights: Tensor) -> Tensor:
     """The variance that a term adds to a typical row, if its effects have variance 1."""
-    size = basis.like(weights).squared.collect(weights).sum() / weights.sum()
+    size = basis.like(weights).squared.collect(weights / weights.sum()).sum()
     return size.where(size > 0, 1).detach()
 
 

@@ -242,6 +242,17 @@ def test_latent_loadings_are_the_mode_of_the_marginal_posterior():
         found = fit.values["loadings"][:, 0]
         torch.testing.assert_close(found * found[0].sign(), best[:3], atol=0.01, rtol=0)
         torch.testing.assert_close(fit.values["own"], best[3:].exp(), atol=0.01, rtol=0)
+    with pytest.raises(ValueError, match="holds the covariance of 'U', so condition"):
+        MCECM(factored).bootstrap(X, Y)
+
+
+def test_a_programs_basis_may_be_a_matrix_with_the_right_rows():
+    X, Y, matrix = normal(120, 2), normal(120, 1), normal(120, 3)
+    optimizer = MCECM(unpenalized(["continuous"]), seed=0)
+    plain, wrapped = (optimizer.fit(X, Y, bases={"g": x}) for x in (matrix, Basis.dense(matrix)))
+    torch.testing.assert_close(plain.values, wrapped.values)
+    with pytest.raises(ValueError, match="basis of 'g' has 5 rows"):
+        optimizer.fit(X, Y, bases={"g": matrix[:5]})
 
 
 def log_normal(*shape):

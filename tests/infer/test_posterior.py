@@ -362,3 +362,13 @@ def test_a_bad_schedule_is_refused_by_name(bad):
     model, X, Y = small_problem()
     with pytest.raises(ValueError, match=next(iter(bad))):
         MCECM(model).posterior(X, Y, **bad)
+
+
+@pytest.mark.filterwarnings("ignore::torch_mixed_mssl.ConvergenceWarning")
+def test_a_learned_prior_leaves_only_the_programs_own_sites_even_in_inference_mode():
+    with torch.inference_mode():
+        model, X, Y = small_problem()
+        draws = MCECM(model, seed=0).posterior(X, Y, num_draws=8, learn_prior=True)
+        MCECM(model, seed=0).posterior(X, Y, num_draws=8)
+    assert draws.mean.keys() == MCECM(model, init=draws.mean).fit(X, Y).values.keys()
+    assert type(draws.selected) is type(draws.selected)  # as assert_close demands

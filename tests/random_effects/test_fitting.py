@@ -5,6 +5,7 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from matplotlib import pyplot
 from scipy import spatial, stats
 from sklearn.model_selection import KFold, cross_val_score
@@ -116,6 +117,16 @@ def test_the_range_is_learned_and_new_places_are_interpolated():
     dots = plots.plot_spatial(model, "y2").collections[0]
     np.testing.assert_array_equal(dots.get_array(), model.random_effects_["east+north"].y2)
     pyplot.close()
+
+
+def test_a_range_is_learned_in_inference_mode_too():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.uniform(size=(80, 2)), columns=["east", "height"])
+    y = np.sin(6 * X.east) + X.height + 0.3 * rng.normal(size=80)
+    model = estimator(Spatial(["east"], num_knots=10))
+    expected = model.fit(X, y).predict(X)
+    with torch.inference_mode():
+        np.testing.assert_allclose(model.fit(X, y).predict(X), expected)
 
 
 def test_degrees_across_the_date_line_are_kilometres():

@@ -251,6 +251,11 @@ class MCECM:
         problem = program.problem
         if n_jobs is not None and (self._shards.size > 1 or problem.further is not None):
             raise ValueError("n_jobs cannot be combined with a process group or with further sites")
+        if program.effect_sites is not None and (learned := list(program.effect_sites.factored)):
+            raise ValueError(
+                f"the bootstrap holds the covariance of {learned[0]!r}, so condition on the sites "
+                "of its loadings and scale, or use posterior()"
+            )
         _require_room_for(num_draws, start, "a bootstrap")
         mode = self._solve(program, start).state
         parts = []

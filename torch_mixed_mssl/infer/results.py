@@ -1,5 +1,6 @@
 """What the optimiser returns."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -129,6 +130,11 @@ class _Selection(Tensor):
         return self.clone()
 
 
+@functools.cache
+def _selection_class(base: type) -> type:
+    return type("Tensor", (_Selection, base), {})
+
+
 @dataclass(frozen=True)
 class Posterior(Draws):
     """Draws from Markov chains, and averages over more draws than are kept.
@@ -172,7 +178,8 @@ class Posterior(Draws):
         value = super().__getattribute__(name)
         if name == "selected":
             value = value.detach()  # its own class may be a device's
-            value.__class__ = type("Tensor", (_Selection, type(value)), {"posterior": self})
+            base: type = type(value)
+            value.__class__, value.posterior = _selection_class(base), self
         return value
 
     def credible_sets(self, level: float = 0.95) -> list[CredibleSet]:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..ops.numerics import as_tensor, own_stream
 from .posterior import (
     DEPENDENCE,
+    LEARNED_PRIOR,
     MAX_ERROR,
     MAX_R_HAT,
     MIN_EFFECTIVE_DRAWS,
@@ -87,6 +88,7 @@ def sample_posterior(
     generator = torch.Generator(target.origin.device).manual_seed(own_stream(seed))
     summary, diagnostics = run_chains(target, start, schedule, generator, on_sweep)
     traced, roles = target.hierarchy.traced_values, target.hierarchy.roles
+    traced = {name: x for name, x in traced.items() if not name.startswith(f"{LEARNED_PRIOR}/")}
     like = traced[roles["coefficients"]]
     complaint = _complaint(target, Shortfall.of(diagnostics), summary.num_draws)
     if complaint:

@@ -114,7 +114,12 @@ class Basis:
             )
         # Particles have a last batch dimension of 1, which stands for the rows.
         effects = effects.squeeze(-3) if effects.dim() > 3 else effects
-        return self.like(effects).spread(effects.mT).mT
+        basis = self.like(effects)
+        if effects.requires_grad:  # autograd refuses what was made in inference mode
+            parts = (basis.matrix, basis.index, basis.multiplier)
+            copies = (x.clone() if x is not None and x.is_inference() else x for x in parts)
+            basis = Basis(self.size, *copies)
+        return basis.spread(effects.mT).mT
 
     def _by_level(self, values: Tensor) -> Tensor:
         if self.index is None:

@@ -43,6 +43,7 @@ def learn_ranges(schema: TermSchema, table: Table, dataset: Dataset) -> TermSche
 class _ExponentialKernel:
     """The basis of a :class:`Places` as a function of its range, in float64."""
 
+    @torch.inference_mode(False)  # autograd saves these tensors
     def __init__(self, layout: Places, table: Table, like: Tensor) -> None:
         self.name, self.site, self._like = layout.name, f"range_{layout.name}", like
         places, index = distinct_rows(read_places(table, layout.columns, layout.lonlat))

@@ -3,7 +3,7 @@
 import sys
 
 from . import summary
-from .pilot import Pilot, fit_pilot, with_learned_prior
+from .pilot import LEARNED_PRIOR, Pilot, fit_pilot, with_learned_prior
 from .run import MAX_ERROR, MAX_R_HAT, MIN_EFFECTIVE_DRAWS, Schedule, Shortfall, run_chains
 from .selection import CredibleSet, credible_sets, select, select_edges
 from .state import Target
@@ -11,6 +11,7 @@ from .summary import DEPENDENCE, PREDICTOR, Marginals, Support
 
 __all__ = [
     "DEPENDENCE",
+    "LEARNED_PRIOR",
     "MAX_ERROR",
     "MAX_R_HAT",
     "MIN_EFFECTIVE_DRAWS",

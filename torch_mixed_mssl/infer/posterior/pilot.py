@@ -8,15 +8,20 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro import poutine
+from pyro.contrib.autoname import scope
 from torch import Tensor
 
 from ...distributions import DiagonalPrecision, LatentRegression, SpikeSlabLaplace
 from ...hierarchical import coefficient_prior, covariate_moments, precision_prior
+from ...model import copy_to
 from ...ops.gaussian.normal import StandardInterval
 from ...ops.shapes import CACHE_ELEMENTS
 from ..reading import Call, Hierarchy, Program
 from ..solving import Options
 from ..tuning import Request, tune
+
+# Starts the names of the sites that a learned prior adds. They are not the program's own.
+LEARNED_PRIOR = "learned prior"
 
 
 class Pilot(NamedTuple):
@@ -69,6 +74,7 @@ def fit_pilot(hierarchy: Hierarchy) -> Pilot:
     return Pilot(values, scale, information)
 
 
+@torch.inference_mode(False)  # autograd saves what the program closes over
 def with_learned_prior(hierarchy: Hierarchy, pilot: Pilot) -> Callable[..., Any]:
     """The program, with the hierarchical priors on its coefficients and its precision.
 
@@ -77,7 +83,7 @@ def with_learned_prior(hierarchy: Hierarchy, pilot: Pilot) -> Callable[..., Any]
     roles, priors, like = hierarchy.roles, hierarchy.priors(), hierarchy.row_weights
     if not priors.coefficients.entries.is_laplace:
         raise ValueError("learn_prior replaces a SpikeSlabLaplace prior, and this program has none")
-    n, unit, model = like.sum(), pilot.outcome_scale.to(like), hierarchy.call.model
+    n, unit, model = like.sum(), copy_to(pilot.outcome_scale, like), hierarchy.call.model
     spread, penalized = covariate_moments(hierarchy.X, like)[1], priors.coefficients.penalized
 
     def program(*args: Any, **kwargs: Any) -> Any:
@@ -100,13 +106,15 @@ def with_learned_prior(hierarchy: Hierarchy, pilot: Pilot) -> Callable[..., Any]
         if (old := priors.precision) is not None and "precision" in roles:
             eta = None if old.edges is None else share(old.edges.weight)
             held = old.unit_variance.tolist()
-            prior = precision_prior(n, unit, pilot.information.to(like), eta, held)
+            prior = precision_prior(n, unit, copy_to(pilot.information, like), eta, held)
             Omega = sample(roles["precision"], prior)
         theta, mask = (
             share(priors.coefficients.entries.weight),
             None if penalized.all() else penalized,
         )
-        sample(roles["coefficients"], coefficient_prior(n, unit, spread, theta, Omega, mask))
+        with scope(prefix=LEARNED_PRIOR):
+            coefficients = coefficient_prior(n, unit, spread, theta, Omega, mask)
+        sample(roles["coefficients"], coefficients)
         with poutine.block(hide=list(values)), poutine.condition(data=values):
             return model(*args, **kwargs)
 

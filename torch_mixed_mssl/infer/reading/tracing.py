@@ -196,7 +196,7 @@ def beta_parameters(distribution: Any) -> tuple[Tensor, Tensor] | None:
 
 def log_prob(site: Site) -> Tensor:
     """A site's term of the log joint, in float64."""
-    terms = site["fn"].log_prob(site["value"]).double()
+    terms = site["fn"].log_prob(as_tensor(site["value"])).double()  # it may be held at a number
     return dist.util.scale_and_mask(terms, site["scale"], site["mask"]).sum()
 
 

@@ -48,10 +48,12 @@ def learn_kernels(
         for axis in torch.ones_like(position).diag():
             best = _line_search(attempt, best, axis)
     start = _carried_over(start, program, best.program)
+    assert program.problem.terms is not None
     assert start.effects is not None
     assert best.state.effects is not None
-    effects = start.effects._replace(variance=best.state.effects.variance)
-    return best.program, start._replace(effects=effects)
+    variance, factored = best.state.effects.variance.clone(), program.problem.terms.factored
+    variance[:, factored] = start.effects.variance[:, factored]  # those follow the further sites
+    return best.program, start._replace(effects=start.effects._replace(variance=variance))
 
 
 def _carried_over(state: State, before: Program, after: Program) -> State:
