@@ -10,11 +10,8 @@ from scipy import stats
 from . import datasets, peers
 from .common import estimator, mean_score, print_table, run_parts, timed
 
-METHODS = {
-    "default": {},
-    "predictive": {"selection": "predictive"},
-    "posterior": {"selection": "posterior"},
-}
+# The posterior takes far longer, and has a benchmark of its own.
+METHODS = {"default": {}, "predictive": {"selection": "predictive"}}
 
 
 def scores(options: Namespace) -> None:
