@@ -119,6 +119,22 @@ def test_the_range_is_learned_and_new_places_are_interpolated():
     pyplot.close()
 
 
+def test_independent_species_keep_the_spatial_variance_that_they_have_alone():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.uniform(size=(400, 3)), columns=["east", "north", "x"])
+    X[["east", "north"]] = X[["east", "north"]].to_numpy()[np.arange(400) % 25]
+    X[["east", "north"]] += 0.01 * rng.normal(size=(400, 2))  # surveys come in clusters
+    places = X[["east", "north"]].to_numpy()
+    root = np.linalg.cholesky(np.exp(-spatial.distance.cdist(places, places) / 0.3))
+    Y = 2.5 * root @ rng.normal(size=(400, 3)) + rng.normal(size=(400, 3))
+    Y = (np.quantile(Y, 0.92, axis=0) < Y) * 1.0
+    model = estimator(Spatial(["east", "north"], range=0.3), unpenalized=["x"], diagonal=True)
+    together, *alone = (
+        model.fit(X, y).variance_table(shares=False)["east+north"].to_numpy() for y in (Y, *Y.T)
+    )
+    np.testing.assert_allclose(together, np.concatenate(alone), rtol=0.3)
+
+
 def test_a_range_is_learned_in_inference_mode_too():
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.uniform(size=(80, 2)), columns=["east", "height"])

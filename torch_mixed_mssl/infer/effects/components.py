@@ -90,7 +90,8 @@ class Components(NamedTuple):
     ) -> tuple["Components", Tensor]:
         """As :meth:`joined`, if the rows say as much of each component as its ``gram`` ``(r,)``.
 
-        One decomposition then serves all components. It is exact where every value is a point.
+        One decomposition then serves all components. It is exact where every value is a point,
+        and understates the variance of a rare binary outcome, so it is only for large terms.
         """
         # The components that are half determined say most about the total freedom.
         weights = (self.freedom * (1 - self.freedom)).clamp(min=1e-300) * (gram > 0)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...ops import linalg
 from ...ops.coupling import Factor
+from ...ops.shapes import BLOCK_ELEMENTS
 from ...ops.whitening import Whitening
 from ..problem import Effects, Term, Terms
 from .cavity import RowInformation
@@ -55,7 +56,8 @@ class System:
             log_det = log_det + (0 if others else alone.log1p().sum((1, 2)))
             if rows.correlation is not None:
                 correlations = effects.correlation[:, t], rows.correlation
-                if term.basis.matrix is not None and not others:
+                is_large = alone[0].numel() * alone.shape[1] > BLOCK_ELEMENTS
+                if is_large and term.basis.matrix is not None and not others:
                     component, gain = component.joined_evenly(*correlations, term.gram.double())
                 else:
                     nuisance = _pooled_correlation(effects, others) if others else None
