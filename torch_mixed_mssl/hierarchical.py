@@ -49,6 +49,8 @@ class HierarchicalOutcomeModel(OutcomeModel):
         diagonal: Hold ``Omega`` diagonal. There is then no site ``eta``.
         unpenalized: Indices of the covariates whose prior is flat.
         df: Degrees of freedom of Student-t residuals, with a scale for each row. None is normal.
+        num_factors, known_loadings: As in :class:`MixedOutcomeModel`, in units of ``outcome_scale``
+            for the prior of the loadings.
     """
 
     _gap_rate = 1.0
@@ -65,8 +67,11 @@ class HierarchicalOutcomeModel(OutcomeModel):
         diagonal: bool = False,
         unpenalized: Sequence[int] = (),
         df: float | None = None,
+        num_factors: int = 0,
+        known_loadings: ArrayLike | Tensor | None = None,
     ) -> None:
-        super().__init__(outcome_types, theta_prior, eta_prior, diagonal, unpenalized, df)
+        factors = num_factors, known_loadings
+        super().__init__(outcome_types, theta_prior, eta_prior, diagonal, unpenalized, df, *factors)
         self.dense = dense
         if information is None:
             information = [2 / math.pi if isinstance(x, Binary) else 1.0 for x in self.links]
@@ -91,6 +96,9 @@ class HierarchicalOutcomeModel(OutcomeModel):
         prior = dist.InverseGamma(torch.full_like(unit, 2), 8.0)
         scale = unit * pyro.sample("intercept_variance", prior.to_event(1)).sqrt()
         return B, pyro.sample("intercept", dist.Normal(-center @ B, scale).to_event(1)), Omega
+
+    def _outcome_unit(self, like: Tensor) -> Tensor:
+        return copy_to(self.outcome_scale, like)
 
     def _variance_rate(self, basis: Basis, weights: Tensor) -> Tensor:
         """A term is expected to add as much variance as the residual has."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import Any, ClassVar
 
 import pyro
@@ -39,6 +40,8 @@ class OutcomeModel(ABC):
     """What the package's programs share: their arguments, links, terms and observed site."""
 
     df: float | None = None  # for a pickle that has none
+    num_factors: int = 0
+    known_loadings: Tensor | None = None
     _gap_rate: ClassVar[float]
 
     def __init__(
@@ -49,6 +52,8 @@ class OutcomeModel(ABC):
         diagonal: bool,
         unpenalized: Sequence[int],
         df: float | None,
+        num_factors: int,
+        known_loadings: ArrayLike | Tensor | None,
     ) -> None:
         self.links = columns.as_links(outcome_types)
         for name, prior in (("theta_prior", theta_prior), ("eta_prior", eta_prior)):
@@ -56,6 +61,16 @@ class OutcomeModel(ABC):
                 raise ValueError(f"{name} must be two positive numbers, got {prior}")
         self.theta_prior, self.eta_prior = theta_prior, eta_prior
         self.diagonal, self.unpenalized, self.df = diagonal, list(unpenalized), df
+        if not isinstance(num_factors, Integral) or num_factors < 0:
+            raise ValueError(f"num_factors must be a whole number from 0, got {num_factors!r}")
+        self.num_factors = int(num_factors)
+        if known_loadings is not None:
+            known = self.known_loadings = as_tensor(known_loadings, torch.float64)
+            if known.dim() != 2 or len(known) != len(self.links) or not known.isfinite().all():
+                raise ValueError(
+                    f"known_loadings must be finite, with shape ({len(self.links)}, m); "
+                    f"got {tuple(known.shape)}"
+                )
 
     def __call__(
         self,
@@ -100,8 +115,9 @@ class OutcomeModel(ABC):
                 raise ValueError(f"the basis of {name!r} has {basis.num_rows} rows, and X has {n}")
             term = basis @ _sample_effects(name, basis, self._variance_rate(basis, row_weights))
             offset = term if offset is None else offset + term
+        loadings = self._sample_loadings(like)
         outcomes = LatentRegression(
-            X, B, Omega, links, intercept=intercept, offset=offset, df=self.df
+            X, B, Omega, links, intercept=intercept, offset=offset, loadings=loadings, df=self.df
         )
         with pyro.plate("rows", n, dim=-1, device=X.device):  # type: ignore[arg-type]
             if weights is None:
@@ -116,6 +132,21 @@ class OutcomeModel(ABC):
     @abstractmethod
     def _variance_rate(self, basis: Basis, weights: Tensor) -> Tensor:
         """``(q,)``, of the exponential prior on the variances of a term's effects."""
+
+    def _outcome_unit(self, like: Tensor) -> Tensor:
+        """``(q,)``, a rough standard deviation of each latent outcome."""
+        return like.new_ones(len(self.links))
+
+    def _sample_loadings(self, like: Tensor) -> Tensor | None:
+        """``(..., q, r)``: the site ``loadings``, and after it the known ones."""
+        known = None if self.known_loadings is None else copy_to(self.known_loadings, like)
+        if not self.num_factors:
+            return known
+        scale = self._outcome_unit(like)[:, None].expand(-1, self.num_factors)
+        learned = pyro.sample("loadings", dist.Normal(0 * scale, scale).to_event(2))
+        if known is None:
+            return learned
+        return torch.cat([learned, known.expand(*learned.shape[:-1], -1)], -1)
 
     def _sample_theta(self, like: Tensor, num_covariates: int, shared_by: int) -> Tensor:
         """``(..., 1, 1)``. By default, it expects one effect among ``shared_by`` outcomes."""
@@ -181,7 +212,7 @@ class MixedOutcomeModel(OutcomeModel):
     ``Omega`` ``(q, q)``, ``gaps_k`` for each outcome ``k`` whose link has knots to estimate, and
     the observed ``Y`` ``(n, q)``. The intercept's prior is flat; it simulates as a standard normal.
     Each of the ``bases`` adds ``effects_name`` ``(r, q)``, ``variance_name`` ``(q,)`` and, with
-    several outcomes, ``correlation_name`` ``(q, q)``.
+    several outcomes, ``correlation_name`` ``(q, q)``. Factors add ``loadings`` ``(q, r)``.
 
     Args:
         outcome_types: For each outcome a link, or ``"continuous"``, ``"binary"``, ``"ordinal"``,
@@ -195,6 +226,9 @@ class MixedOutcomeModel(OutcomeModel):
         diagonal: Hold ``Omega`` diagonal. There is then no site ``eta``.
         unpenalized: Indices of the covariates whose prior is flat.
         df: Degrees of freedom of Student-t residuals, with a scale for each row. None is normal.
+        num_factors: Hidden factors in the residuals, whose loadings have a standard normal prior.
+            ``Omega`` is then the precision given the factors.
+        known_loadings: ``(q, m)``, of further factors. They are not estimated.
 
     Attributes:
         links: The links. Those that take their levels or knots from the data do so on the first
@@ -217,8 +251,11 @@ class MixedOutcomeModel(OutcomeModel):
         diagonal: bool = False,
         unpenalized: Sequence[int] = (),
         df: float | None = None,
+        num_factors: int = 0,
+        known_loadings: ArrayLike | Tensor | None = None,
     ) -> None:
-        super().__init__(outcome_types, theta_prior, eta_prior, diagonal, unpenalized, df)
+        factors = num_factors, known_loadings
+        super().__init__(outcome_types, theta_prior, eta_prior, diagonal, unpenalized, df, *factors)
         self.lambda0, self.lambda1 = _rates("lambda0", lambda0, "lambda1", lambda1)
         self.xi0, self.xi1 = _rates("xi0", xi0, "xi1", xi1)
         size = len(self.links)

@@ -10,7 +10,7 @@ from torch import Size, Tensor
 from torch.distributions import Gamma
 
 from ..links import KnotLink, Link, columns
-from ..ops import linalg, sparse
+from ..ops import factors, linalg, sparse
 from ..ops.gaussian import box, student
 from ..ops.shapes import broadcast_shapes
 from .base import BaseDistribution
@@ -22,6 +22,7 @@ class _Observed(BaseDistribution):
 
     loc: Tensor
     df: float | None = None
+    loadings: Tensor | None = None
 
     def __init__(
         self,
@@ -64,8 +65,8 @@ class _Observed(BaseDistribution):
     def mean(self) -> Tensor:
         scale = self.covariance_matrix.diagonal(0, -2, -1).sqrt()
         loc = self.loc.expand(self._extended_shape())
-        factors = student.even_scales(128, self.df, loc)
-        return torch.stack([columns.means(self.links, loc, scale * x) for x in factors]).mean(0)
+        widths = student.even_scales(128, self.df, loc)
+        return torch.stack([columns.means(self.links, loc, scale * x) for x in widths]).mean(0)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         with torch.no_grad():
@@ -88,7 +89,11 @@ class _Observed(BaseDistribution):
         return self._full(latent + jacobian.sum(-1))
 
     def _covariance(self) -> Tensor:
-        return linalg.invert(self.precision_matrix.to(self._device, torch.float64))
+        covariance = linalg.invert(self.precision_matrix.to(self._device, torch.float64))
+        if self.loadings is None:
+            return covariance
+        held = columns.unit_variance(self.links, covariance)
+        return factors.total_covariance(covariance, self.loadings.to(covariance), held)
 
 
 class LatentGaussian(_Observed):
@@ -137,6 +142,10 @@ class LatentRegression(_Observed):
         links: ``q`` links, or their names.
         intercept: ``(..., q)``.
         offset: Anything else in the latent mean; broadcasts to ``(..., n, q)``.
+        loadings: ``(..., q, r)``, on standard normal factors that each row has, and that are
+            integrated out. The residual covariance is then ``loadings @ loadings.T`` plus the
+            inverse of the precision. Where a link does not identify the scale, the residual is
+            divided by ``sqrt(1 + sum(loadings[k] ** 2))``, which keeps a variance of 1.
         df: Degrees of freedom of heavy-tailed residuals, as in :class:`LatentGaussian`.
         num_points: Size of the quasi-Monte Carlo rule of ``log_prob``.
     """
@@ -150,6 +159,7 @@ class LatentRegression(_Observed):
         *,
         intercept: Tensor | None = None,
         offset: Tensor | None = None,
+        loadings: Tensor | None = None,
         df: float | None = None,
         num_points: int = 256,
         validate_args: bool | None = None,
@@ -177,6 +187,13 @@ class LatentRegression(_Observed):
                 shape = broadcast_shapes(shape, () if term is None else term.shape)
             except ValueError as error:
                 raise ValueError(f"{name} must broadcast to {tuple(shape)}: {error}") from None
+        if loadings is not None:
+            if loadings.shape[-2:-1] != shape[-1:]:
+                raise ValueError(
+                    f"loadings must have shape (..., {shape[-1]}, r), got {tuple(loadings.shape)}"
+                )
+            self.loadings = _before_rows(loadings, 2)
+            shape = broadcast_shapes(shape, self.loadings.shape[:-1])
         super().__init__(
             shape, design.device, precision_matrix, links, df, num_points, validate_args
         )

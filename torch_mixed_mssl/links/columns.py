@@ -108,6 +108,11 @@ def with_offsets(links: Sequence[Link], offset: Tensor) -> tuple[tuple[Link, ...
     return tuple(link for link, _ in pairs), stack_columns([shift for _, shift in pairs])
 
 
+def unit_variance(links: Sequence[Link], like: Tensor) -> Tensor:
+    """Mask ``(q,)`` of the links that do not identify the scale, on the device of ``like``."""
+    return like.new_tensor([not link.identifies_scale for link in links], dtype=torch.bool)
+
+
 def varies_by_draw(link: Link) -> TypeGuard[KnotLink]:
     """Whether a link has a batch of gaps."""
     return isinstance(link, KnotLink) and link.gaps.dim() > 1

@@ -78,6 +78,8 @@ class ModelOptions:
     diagonal: bool
     unpenalized: list[int]
     df: float | None = None
+    num_factors: int = 0
+    known_loadings: np.ndarray | None = None
 
     def program(
         self, links: Sequence[Link], rates: Mapping[str, Any] | None = None

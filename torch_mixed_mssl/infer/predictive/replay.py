@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...distributions import GaussianEffects, LatentRegression
 from ...links import KnotLink, Link, columns
-from ...ops import linalg, sparse
+from ...ops import sparse
 from ..problem import require_bytes
 from ..reading import Call, Site, Substitute, contents, unwrap
 from ..results import Draws, Fit
@@ -104,7 +104,7 @@ def _read(sites: Mapping[str, Site], name: str, values: Mapping[str, Tensor]) ->
             factor, covariance = basis.spread(is_new.to(loc)), prior.covariance_matrix.to(loc)
             assert basis.index is not None
             new.append(NewEffects(basis.index, factor[None], covariance[None]))
-    covariance = linalg.invert(regression.precision_matrix.to(loc))
+    covariance = regression._covariance()
     return LatentMixture(regression.links, loc[None], covariance[None], regression.df, new=new)
 
 

@@ -30,7 +30,9 @@ class Reading:
 
     Attributes:
         roles: Site names by role: "coefficients", and where they are latent "intercept",
-            "precision", "theta" and "eta".
+            "precision", "loadings", "theta" and "eta".
+        loadings: ``(q, r)`` as traced, if there are factors. The first columns are any site's.
+        loading_prior: The mean and the standard deviation of that site, each in its shape.
         gap_sites: Site names of the gaps, in the order of the knots.
         placeholders: The values at which the program was traced, by site name.
         held_parameters: The parameters that take no gradient, by name.
@@ -72,6 +74,7 @@ class Reading:
         self.unit_variance = self._read_precision()
         self.lower, self.upper, self.knots = self._read_intervals()
         self._read_intercept()
+        self._read_loadings()
         offset = mean_offset(regression, "intercept" not in self.roles)
         self.offset = offset.detach()
         if not self.offset.isfinite().all():
@@ -322,6 +325,26 @@ class Reading:
         is_real = getattr(support, "base_constraint", support) is constraints.real
         if is_flat(site) and is_real and site["value"].shape == (len(self.links),):
             self._claim(name, "intercept")
+
+    def _read_loadings(self) -> None:
+        loadings = self._regression.loadings
+        self.loadings = None if loadings is None else loadings.detach().to(self.X.device).double()
+        self.loading_prior: tuple[Tensor, Tensor] | None = None
+        if loadings is not None and self.df is not None:
+            raise refuse(self._observed, "heavy tails (df) cannot be combined with factors")
+        for name in self._depends.of(loadings):
+            (prior, mask), leaf = self._claim(name, what="loadings"), self._depends.leaves[name]
+            probe = torch.arange(loadings.numel(), device=leaf.device).view_as(loadings) + 1.0
+            (slope,) = torch.autograd.grad(loadings, leaf, probe.to(loadings), retain_graph=True)
+            if leaf.dim() != 2 or not slope.equal(probe[:, : leaf.shape[1]].to(slope)):
+                raise refuse(name, "the loadings must be one site, then any fixed columns")
+            if not isinstance(prior, torch.distributions.Normal) or mask is not True:
+                raise refuse(name, "the prior of the loadings must be an unmasked Normal")
+            self._depends.forbid(f"the prior of {name!r}", prior.loc, prior.scale)
+            loc, scale = (
+                x.detach().to(self.loadings).expand(leaf.shape) for x in (prior.loc, prior.scale)
+            )
+            self.roles["loadings"], self.loading_prior = name, (loc, scale)
 
     def _read_effects(self, offset: Tensor) -> EffectSites | None:
         if not effect_names(self._sites, self._depends):
