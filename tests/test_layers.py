@@ -16,8 +16,8 @@ LAYERS = [
     "results", "estimator", "metrics", "simulation", "plots",
 ]  # fmt: skip
 SUBPACKAGES = [
-    "problem", "effects", "reading", "steps", "solving", "tuning", "uncertainty", "posterior",
-    "progress", "results", "predictive", "diagnostics", "sampling", "mcecm",
+    "problem", "effects", "factors", "reading", "steps", "solving", "tuning", "uncertainty",
+    "posterior", "progress", "results", "predictive", "diagnostics", "sampling", "mcecm",
 ]  # fmt: skip
 FILES = [path.relative_to(ROOT) for path in sorted((ROOT / PACKAGE).rglob("*.py"))]
 FILES = [path for path in FILES if path.parts[1] != "__init__.py"]

@@ -28,6 +28,14 @@ def invert(matrix: Tensor) -> Tensor:
     return inverse_of_factor(cholesky(matrix))
 
 
+def invert_sparse(matrix: Tensor) -> Tensor:
+    """As :func:`invert`, but it waits for the device, and factors only the rows with an edge."""
+    linked = (matrix.count_nonzero(-1) > 1).reshape(-1, matrix.shape[-1]).any(0).nonzero()[:, 0]
+    inverse = matrix.diagonal(0, -2, -1).reciprocal().diag_embed()
+    inverse[..., linked[:, None], linked] = invert(matrix[..., linked[:, None], linked])
+    return inverse
+
+
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
     """``inverse(matrix) @ right``, for ``(..., q, q)`` and ``(..., q, k)``."""
     return solve_factored(cholesky(matrix), right)

@@ -3,6 +3,7 @@
 from .batch import choose, concatenate, first, repeat, select
 from .covariates import Covariates
 from .design import Design
+from .factors import FactorCovariance, FactorPrior
 from .memory import (
     bytes_per_member,
     num_chains_for,
@@ -27,6 +28,8 @@ __all__ = [
     "Covariates",
     "Design",
     "Effects",
+    "FactorCovariance",
+    "FactorPrior",
     "FurtherSites",
     "Knots",
     "LatentChains",

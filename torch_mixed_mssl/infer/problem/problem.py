@@ -11,8 +11,11 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ...ops import linalg
+from ...ops.gaussian.propagation import Sites
 from ...ops.penalized.mixture import Mixture
 from .design import Design
+from .factors import FactorCovariance, FactorPrior
 from .terms import Effects, Terms
 
 
@@ -69,6 +72,11 @@ class Observations:
             *(latent, (kinds[latent] == 0).tolist(), bounded, not kinds[bounded].any()),
             *(kinds.tolist(), unit_variance, knots, df),
         )
+
+    @property
+    def all_one_sided(self) -> bool:
+        """Whether no value at all has two finite bounds."""
+        return not any(self.kinds)
 
     def point_residuals(self, mean: Tensor, scale: Tensor | None = None) -> Tensor:
         """``(K, q, n)``: each point less its ``mean``, over any ``scale``; elsewhere 0."""
@@ -177,11 +185,19 @@ class Problem(NamedTuple):
     hold_mean: bool = False
     terms: Terms | None = None
     independent: bool = False  # a promise that the precision is diagonal, which saves work
+    factors: FactorPrior | None = None  # as declared; ``solve`` takes such a problem apart
+    covariance: FactorCovariance | None = None  # held, and seen only by the E step
+
+    def apart(self) -> "Problem":
+        """With the outcomes independent, given any factors whose loadings are known."""
+        known = self.covariance if self.factors is None else self.factors.known_covariance()
+        return self._replace(precision_prior=None, independent=True, factors=None, covariance=known)
 
     @property
     def is_separable(self) -> bool:
         """Whether the log likelihood is a sum over outcomes that share no parameter."""
-        shares_nothing = self.further is None and self.observations.df is None
+        shared = self.further, self.observations.df, self.covariance
+        shares_nothing = all(part is None for part in shared)
         return (
             self.independent and shares_nothing and (self.terms is None or self.terms.independent)
         )
@@ -205,14 +221,22 @@ class State(NamedTuple):
     eta: Tensor | None  # (K, G)
     gaps: Tensor | None  # (K, J, R)
     further: Tensor | None  # (K, d), unconstrained
-    chains: LatentChains | None  # None until draws are needed
+    chains: LatentChains | Sites | None  # what one E step leaves to the next, if anything
     effects: Effects | None = None
+    loadings: Tensor | None = None  # (K, q, r); None until they have a start
 
     def mean(self, problem: Problem) -> Tensor:
         """The latent mean, ``(K, q, n)``."""
         mean = self.linear + (self.intercept + self.offset)
         mean = mean if self.effects is None else mean + self.effects.fitted
         return mean if problem.shift is None else mean + problem.shift
+
+    def apart(self, problem: Problem) -> "State":
+        """For ``problem.apart()``: with the same residual variances, and no correlations."""
+        variance = linalg.invert_sparse(self.precision).diagonal(0, 1, 2)
+        if problem.factors is not None and self.loadings is not None:
+            variance = variance + self.loadings.square().sum(-1) * ~problem.factors.shrunk
+        return self._replace(precision=variance.reciprocal().diag_embed(), chains=None)
 
     def is_finite(self) -> Tensor:
         """Mask ``(K, 1, 1)``. The coefficients, and any effects, show in the first row's mean."""

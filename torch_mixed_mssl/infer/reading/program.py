@@ -68,6 +68,7 @@ class Program:
             reading.further,
             terms=terms,
             independent=reading.precision_prior is None and not reading.precision.tril(-1).any(),
+            factors=reading.factor_prior(),
         )
         self._placeholders = reading.placeholders
         self.kernel_position: Tensor | None = None
@@ -142,6 +143,8 @@ class Program:
         state = State(
             coefficients, intercept, linear, offset, precision, theta, eta, gaps, further, None
         )
+        if "loadings" in given:
+            state = state._replace(loadings=given["loadings"].double()[None])
         if self.effect_sites is None:
             return state
         noise = precision[0].diagonal().reciprocal()
@@ -160,6 +163,7 @@ class Program:
             "precision": state.precision,
             "theta": state.theta,
             "eta": state.eta,
+            "loadings": state.loadings,
         }
         values = {name: by_role[role] for role, name in self.roles.items()}
         if state.gaps is not None:
@@ -234,6 +238,7 @@ def _describe(reading: Reading) -> dict[str, object]:
     description |= {f"the slab weight {role}": x for role, x in reading.slab_weights.items()}
     description |= {f"parameter {name!r}": x for name, x in reading.held_parameters.items()}
     return description | {
+        "the loadings": (reading.loadings, reading.loading_prior),
         "the diagonal penalty": reading.diagonal_rate,
         "the precision": (reading.precision, reading.unit_variance),
         "the priors of the gaps": reading.knots and (reading.knots.power, reading.knots.rate),

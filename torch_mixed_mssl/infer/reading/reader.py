@@ -19,7 +19,7 @@ from ...distributions import (
 from ...links import Continuous, KnotLink, columns
 from ...ops import sparse
 from ...ops.numerics import as_tensor
-from ..problem import Knots, SlabGroups, SlabPrior, require_memory
+from ..problem import FactorPrior, Knots, SlabGroups, SlabPrior, require_memory
 from .effect_sites import EffectSites, effect_names
 from .further_sites import ProgramSites, mean_offset
 from .tracing import Call, Dependencies, Site, beta_parameters, contents, is_flat, log_prob, refuse
@@ -85,6 +85,14 @@ class Reading:
     @property
     def sites(self) -> dict[str, Site]:
         return self._sites
+
+    def factor_prior(self) -> FactorPrior | None:
+        """What the mode needs of any factors."""
+        if self.loadings is None:
+            return None
+        loc, scale = self.loading_prior or (self.loadings[:, :0],) * 2
+        shrunk = columns.unit_variance(self.links, loc)
+        return FactorPrior(loc, scale, self.loadings[:, loc.shape[1] :], shrunk)
 
     def offset_in(self, sites: dict[str, Site]) -> Tensor:
         """What another trace has in the place of ``offset``."""

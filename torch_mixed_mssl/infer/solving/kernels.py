@@ -12,7 +12,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...ops import linalg
 from ..problem import Problem, State
 from ..reading import Program
 from .constants import KERNEL_ITERATIONS, KERNEL_STEP, MAX_KERNEL_TRIALS, ROUGH_TOLERANCE
@@ -36,9 +35,7 @@ def learn_kernels(
     """
     if (position := program.kernel_position) is None:
         return program, start
-    variance = linalg.invert(start.precision).diagonal(0, 1, 2)
-    apart = start._replace(precision=variance.reciprocal().diag_embed())
-    problem = (problem or program.problem)._replace(precision_prior=None, independent=True)
+    apart, problem = start.apart(program.problem), (problem or program.problem).apart()
     options = replace(
         options, tolerance=2 * ROUGH_TOLERANCE, max_iterations=KERNEL_ITERATIONS, searching=True
     )

@@ -16,6 +16,9 @@ def row_log_likelihood(problem: Problem, state: State, num_points: int = 64) -> 
 
     With Gaussian effects, it is the row's part in the marginal likelihood.
     """
+    if problem.factors is not None and state.loadings is not None:
+        total = problem.factors.total_covariance(state.precision, state.loadings)
+        state = state._replace(precision=linalg.invert(total))
     mean = state.mean(problem).double()
     lower, upper = problem.observations.bounds(state.gaps, torch.float64)
     if state.effects is None or state.effects.score is None:
@@ -73,6 +76,8 @@ def _log_smooth_priors(problem: Problem, state: State) -> Tensor:
     mean = spread = torch.zeros_like(state.precision[..., 0])
     if problem.diagonal_rate is not None:
         spread = -problem.diagonal_rate * state.precision.diagonal(0, 1, 2)
+    if problem.factors is not None and state.loadings is not None:
+        spread = spread + problem.factors.log_prior(state.loadings)
     if (knots := problem.observations.knots) is not None and state.gaps is not None:
         prior = knots.power * state.gaps.log() - knots.rate * state.gaps
         mean = mean.index_add(1, knots.outcomes, prior.sum(-1))

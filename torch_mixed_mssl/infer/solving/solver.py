@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ...ops import linalg
 from ...ops.numerics import own_stream
 from ...ops.shapes import keep_temporaries_mapped
+from ..factors import Residuals, fit_covariance, holding_covariance
 from ..problem import Problem, State, choose, concatenate, num_chains_for, repeat, select
 from ..steps import SAMPLERS, Sampling, suits_newton
 from .constants import (
@@ -65,6 +66,7 @@ class Options:
         num_latent = len(problem.observations.latent)
         size = num_latent * problem.design.covariates.num_rows
         thrifty = self.num_draws is None and sampler.replays and size * most > CHEAP_DRAWS
+        thrifty = thrifty and problem.covariance is None
         if thrifty and noise is not None:
             wanted = least * (float(noise.nan_to_num().max()) / NOISE_GOAL) ** 2
             num_draws = math.ceil(min(max(wanted, least), most))
@@ -106,6 +108,8 @@ def solve(
 
     With ``rough``, stop after the first pass, which is enough to compare penalties.
     """
+    if problem.factors is not None:
+        return _solve_with_factors(problem, state, options, rough, on_iteration)
     if not options.joint and not problem.independent:
         return _solve_in_stages(problem, state, replace(options, joint=True), rough, on_iteration)
     keep_temporaries_mapped()
@@ -132,18 +136,12 @@ def _solve_in_stages(
     on_iteration: Callable[[], object],
 ) -> Solution:
     """The means with the outcomes taken as independent, and then the precision given the means."""
-    variance = linalg.invert(state.precision).diagonal(0, 1, 2)
-    apart = state._replace(precision=variance.reciprocal().diag_embed(), chains=None)
-    means = solve(
-        problem._replace(precision_prior=None, independent=True),
-        apart,
-        options,
-        rough,
-        on_iteration,
-    )
+    apart = state.apart(problem)
+    means = solve(problem.apart(), apart, options, rough, on_iteration)
     if problem.diagonal_rate is None:
         return means._replace(state=means.state._replace(precision=state.precision))
-    stretch = (variance * means.state.precision.diagonal(0, 1, 2)).sqrt()[..., None]
+    before, after = (x.precision.diagonal(0, 1, 2) for x in (apart, means.state))
+    stretch = (after / before).sqrt()[..., None]
     state = means.state._replace(
         precision=state.precision * stretch * stretch.mT, chains=state.chains
     )
@@ -153,6 +151,49 @@ def _solve_in_stages(
     return Solution(
         edges.state, means.converged & edges.converged, means.saturated, history, errors
     )
+
+
+def _solve_with_factors(
+    problem: Problem,
+    state: State,
+    options: Options,
+    rough: bool,
+    on_iteration: Callable[[], object],
+) -> Solution:
+    """The means with the outcomes apart, and then for each member the covariance given the means.
+
+    A joint fit goes on with the two in turn. Beside Gaussian effects there is none.
+    """
+    means = solve(problem.apart(), state.apart(problem), options, rough, on_iteration)
+    start = means.state._replace(precision=state.precision)
+    tolerance = max(options.tolerance, ROUGH_TOLERANCE * rough)
+    is_joint = options.joint and problem.terms is None and not problem.hold_mean
+    members = []
+    for k in torch.arange(len(state.precision), device=state.precision.device).split(1):
+        own, solution, reached = select(problem, k), select(means, k), select(start, k)
+        residuals, lines = Residuals.of(own.apart(), solution.state), [solution.history]
+        while True:
+            budget = options.max_iterations - sum(int(x[..., 0].isfinite().sum()) for x in lines)
+            reached, errors = fit_covariance(
+                own, reached, residuals, tolerance, budget, on_iteration
+            )
+            error = errors.amax(1)[:, None, None].to(lines[0])
+            lines.append(record(reached, Progress(error, 0 * error + tolerance, error))[None])
+            converged = solution.converged & (error[-1, 0] <= tolerance)
+            if not is_joint or not converged or (len(errors) == 1 and len(lines) > 2):
+                break
+            held, diagonal = holding_covariance(own, reached)
+            solution = solve(held, diagonal, options, rough, on_iteration)
+            reached = solution.state._replace(precision=reached.precision)
+            residuals, lines = Residuals.of(held, solution.state), [*lines, solution.history]
+        errors = torch.cat([solution.errors[..., :2], errors[-1:, :, None].to(solution.errors)], 2)
+        history = torch.cat(lines, 1)
+        history = pad(
+            history, (0, 0, 0, 2 * options.max_iterations - history.shape[1]), value=math.nan
+        )
+        reached = reached._replace(chains=None)
+        members.append(Solution(reached, converged, solution.saturated, history, errors))
+    return concatenate(members)
 
 
 class _Best(NamedTuple):
@@ -251,4 +292,5 @@ def record(state: State, progress: Progress) -> Tensor:
     """One iteration's line of the history, ``(K, fields)``."""
     effects = state.coefficients.count_nonzero((1, 2))
     edges = state.precision.triu(1).count_nonzero((1, 2))
-    return torch.stack([progress.error.flatten(), progress.tolerance.flatten(), effects, edges], 1)
+    fields = progress.error.flatten(), progress.tolerance.flatten(), effects, edges
+    return torch.stack(torch.broadcast_tensors(*fields), 1)

@@ -10,6 +10,10 @@ MAX_MOVES = 16  # sweeps in one E step
 HARMLESS_INERTIA = 2.5  # for each sweep; up to here, chains keep up with an undamped step
 MAX_CORRECTION = 2.0  # standard deviations by which a mean may differ from that of the draws
 
+# In standard errors of a gradient, were all rows to err alike: how far the sites of expectation
+# propagation may be from their fixed point, in the first pass and in the final one.
+ROUGH_SITE_ERROR, SITE_ERROR = 0.3, 0.01
+
 # Damping takes a step's curvature from the observed information (0) back to EM's (1).
 MIN_DAMPING = 0.02  # keeps it positive definite where an outcome says nearly nothing
 MIN_ROW_SHARE = 1e-4  # the same in each row of an exact curvature, which has no average to distrust

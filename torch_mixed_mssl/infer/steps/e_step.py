@@ -8,9 +8,10 @@ from torch import Tensor
 from ...ops import linalg
 from ...ops.gaussian import samplers
 from ...ops.gaussian.normal import StandardInterval
+from ...ops.gaussian.propagation import Rows, Sites, propagate
 from ...ops.shapes import CACHE_ELEMENTS
-from ..problem import LatentChains, Problem, State
-from .constants import HARMLESS_INERTIA
+from ..problem import FactorCovariance, LatentChains, Problem, State
+from .constants import HARMLESS_INERTIA, ROUGH_SITE_ERROR, SITE_ERROR
 from .sampling import Sampling, sample_moments
 
 
@@ -23,7 +24,7 @@ class Expectations(NamedTuple):
     noise: Tensor  # (K, 1, 1): Monte Carlo error of a gradient, in its standard deviations
     memory: Tensor  # (K, 1, 1): about how many sweeps a chain needs to forget; 0 if exact
     least_damping: Tensor  # (K, q, 1): until slow chains catch up, the score reacts as EM expects
-    chains: LatentChains | None
+    chains: LatentChains | Sites | None
     # Under heavy tails, residuals are times the root of their row's weight, and this is its mean.
     row_weight: Tensor | float = 1.0
     absorbed: Tensor | float = 0.0  # (K, q, q): what unknown effects add to ``covariance``
@@ -37,6 +38,8 @@ def e_step(
     ``stretch`` ``(K, q, n)`` widens the residuals, which are then counted in units of it.
     """
     df, root = problem.observations.df, None
+    if problem.covariance is not None:
+        return _with_factors(problem, problem.covariance, state, sampling.rough, stretch)
     if problem.independent and df is None:
         return _independent(problem, state, sampling.rough, stretch)
     design, observations = problem.design, problem.observations
@@ -69,6 +72,7 @@ def e_step(
             expected, product = score, variance.addcmul(score, score)
             spread = (variance.to(dtype) @ design.weights.mT)[..., 0].diag_embed()
         else:
+            assert not isinstance(state.chains, Sites)
             tails = None
             if df is not None:
                 given = residual.index_copy(1, latent, shift.expand_as(centre))
@@ -108,7 +112,7 @@ def _independent(
     problem: Problem, state: State, rough: bool, stretch: Tensor | None = None
 ) -> Expectations:
     """Without edges each outcome has closed forms, and only its intervals need any work."""
-    design, observations = problem.design, problem.observations
+    observations = problem.observations
     mean, bounded, widening = state.mean(problem), observations.bounded, None
     precision = state.precision.diagonal(0, 1, 2)[..., None]
     weight, everywhere = precision.to(mean.dtype), len(bounded) == mean.shape[1]
@@ -127,12 +131,57 @@ def _independent(
             residual[:, own], share[:, own] = score / unit, _observed(variance)
         if observations.knots is not None:
             widening = _widening(mean, bounded, lower + upper, score, variance + score.square())
-    missing = (1 - design.sum(share.to(mean.dtype)) / design.total).clamp(min=0) / precision
-    zeros = torch.zeros_like(precision)
-    return Expectations(
-        *(residual, residual * weight, share, missing[..., 0].diag_embed(), widening),
-        *(zeros[:, :1], zeros[:, :1], zeros, None),
+    return _exact(problem, precision, residual, share, widening, None)
+
+
+def _with_factors(
+    problem: Problem,
+    covariance: FactorCovariance,
+    state: State,
+    rough: bool,
+    stretch: Tensor | None,
+) -> Expectations:
+    """By expectation propagation. The steps see independent outcomes with the right gradient."""
+    observations, mean, widening = problem.observations, state.mean(problem), None
+    precision = state.precision.diagonal(0, 1, 2)[..., None]
+    scale = (covariance.variance_ratio / precision).sqrt()
+    lower, upper = (
+        (x - mean).div_(scale.to(mean)).mT.contiguous()
+        for x in _bounds(problem, state, mean, stretch)
     )
+    error = (ROUGH_SITE_ERROR if rough else SITE_ERROR) / problem.design.covariates.num_rows**0.5
+    members = []
+    for k in range(len(mean)):
+        sites = Sites(*(x[k] for x in state.chains)) if isinstance(state.chains, Sites) else None
+        structure = covariance.standardized(scale[k], mean.dtype)
+        members.append(
+            propagate(lower[k], upper[k], structure, sites, error, observations.all_one_sided)[0]
+        )
+    rows = Rows(*map(torch.stack, zip(*members, strict=True)))
+    if observations.knots is not None:
+        low, high = (((x - rows.cavity_mean) / rows.cavity_scale).mT for x in (lower, upper))
+        score, variance = _moments(low, high, False, rough)
+        every = torch.arange(mean.shape[1], device=mean.device)
+        widening = _widening(mean, every, low + high, score, variance + score.square())
+    residual = (rows.score.mT / (scale * precision).to(mean)).contiguous()
+    share = (rows.curvature.mT / covariance.variance_ratio).clamp(1e-12, 1).float().contiguous()
+    return _exact(problem, precision, residual, share, widening, rows.sites)
+
+
+def _exact(
+    problem: Problem,
+    precision: Tensor,
+    residual: Tensor,
+    share: Tensor,
+    widening: Tensor | None,
+    sites: Sites | None,
+) -> Expectations:
+    """Without Monte Carlo error, for a diagonal ``precision`` ``(K, q, 1)``."""
+    design, zeros = problem.design, torch.zeros_like(precision)
+    missing = (1 - design.sum(share.to(residual)) / design.total).clamp(min=0) / precision
+    score, covariance = residual * precision.to(residual), missing[..., 0].diag_embed()
+    noise = memory = zeros[:, :1]
+    return Expectations(residual, score, share, covariance, widening, noise, memory, zeros, sites)
 
 
 def independent_moments(problem: Problem, state: State) -> tuple[Tensor, Tensor]:

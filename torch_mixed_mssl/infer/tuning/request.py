@@ -18,6 +18,7 @@ class Request:
         lambda0, xi0: Paths, whose last penalties are the result.
         unit: One for each outcome. None is its residual standard deviation.
         outcome_names: For warnings, which otherwise give the outcomes' indices.
+        learn_rank: Whether to leave the loadings of factors that the data does not need at 0.
     """
 
     selection: str = "sparse"
@@ -28,6 +29,7 @@ class Request:
     diagonal_penalty: float | None = None
     unit: Sequence[float] | None = None
     outcome_names: Sequence[str] | None = None
+    learn_rank: bool = False
 
     def __post_init__(self) -> None:
         if self.selection not in ("sparse", "predictive"):

@@ -17,6 +17,7 @@ from .chosen import Tuning
 from .constants import SEARCH_DRAWS, SEARCH_ITERATIONS, SEARCH_TOLERANCE
 from .edges import search_edges
 from .effects import enough_rows, most_restoring, score_discount
+from .factors import tune_factors
 from .folds import Folds, Split, read_splits
 from .joint import fit_jointly
 from .penalty_path import CoefficientPath, climb, follow, pilot_noise
@@ -33,6 +34,9 @@ def tune(
     on_iteration: Callable[[], object],
 ) -> Tuning:
     """Choose what ``request`` leaves open, for a batch of one. ``cv`` is as in ``MCECM.tune``."""
+    if problem.factors is not None:
+        tuning = tune(problem.apart(), start.apart(problem), request, cv, options, on_iteration)
+        return tune_factors(problem, tuning, request, options, on_iteration)
     has_edges = problem.precision_prior is not None and start.precision.shape[-1] > 1
     wants_edges = has_edges and request.xi0 is None
     splits = (

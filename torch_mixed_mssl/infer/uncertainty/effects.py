@@ -31,6 +31,8 @@ def effect_posteriors(program: Program, state: State, seed: int) -> dict[str, Ef
     problem, sites = program.problem, program.effect_sites
     if problem.terms is None or sites is None:
         return {}
+    if problem.factors is not None:
+        problem, state = problem.apart(), state.apart(problem)
     sampling, caution = (
         Options(seed).settings(problem, rough=True).sampling,
         torch.zeros_like(problem.design.total),
@@ -40,9 +42,9 @@ def effect_posteriors(program: Program, state: State, seed: int) -> dict[str, Ef
     system, posteriors = integral.system, {}
     parts = zip(
         sites.names,
-        problem.terms.parts,
+        system.terms.parts,
         system.components,
-        problem.terms.split(system.scale),
+        system.terms.split(system.scale),
         strict=True,
     )
     for names, term, component, scale in parts:

@@ -1,0 +1,86 @@
+"""The latent residuals that the covariance is fitted to, and their likelihood's derivatives."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...ops.gaussian.propagation import Gradients, Rows, Sites, Structure, propagate
+from ..effects import Cavity
+from ..problem import FactorCovariance, Problem, Shards, State
+
+
+class Derivatives(NamedTuple):
+    """Summed over the rows, for outcomes over their standard deviations given the factors."""
+
+    gradients: Gradients
+    information: Tensor  # (q,): the mean curvature in an outcome's mean
+    spread: Tensor | None  # (q, q): the standard deviations of ``gradients.pairs``
+
+
+@dataclass
+class Residuals:
+    """Intervals ``(n, q)`` about a latent mean that is held. It keeps the last sites as a start."""
+
+    lower: Tensor
+    upper: Tensor
+    weights: Tensor  # (n,)
+    total: float  # of the weights, in all processes
+    one_sided: bool
+    shards: Shards
+    sites: Sites | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, state: State) -> "Residuals":
+        """For a batch of one, whose outcomes are apart.
+
+        Gaussian effects are predicted from the other rows, and what that leaves unknown of them is
+        taken to widen a row's residuals without changing their correlations.
+        """
+        design, observations = problem.design, problem.observations
+        stretch: Tensor | float = 1.0
+        if problem.terms is not None and state.effects is not None:
+            cavity, before = Cavity.of(problem, state), state.precision
+            state = cavity.leave_out(state, problem.terms.within(design.weights).clamp(max=1))
+            widening = (before.diagonal(0, 1, 2) / state.precision.diagonal(0, 1, 2)).sqrt()
+            stretch = cavity.stretch * widening[..., None].to(cavity.stretch)
+        mean = state.mean(problem)
+        lower, upper = (
+            ((x - mean) / stretch)[0].mT.to(mean.dtype).contiguous()
+            for x in observations.bounds(state.gaps, torch.float64)
+        )
+        weights, total = design.weights[0, 0], float(design.total)
+        return cls(
+            lower, upper, weights, total, observations.all_one_sided, design.covariates.shards
+        )
+
+    def rows(
+        self, structure: Structure, scale: Tensor, error: float, pairs: bool = False
+    ) -> tuple[Rows, Gradients]:
+        """At standard deviations ``scale`` ``(q, 1)``, to about ``error`` standard errors."""
+        unit = scale.mT.to(self.lower)
+        standardized = FactorCovariance(structure, scale).standardized(scale, unit.dtype)
+        tolerance = max(error / self.total**0.5, 30 * torch.finfo(unit.dtype).eps)
+        bounds = self.lower / unit, self.upper / unit
+        rows, gradients = propagate(
+            *bounds, standardized, self.sites, tolerance, self.one_sided, self.weights, pairs
+        )
+        assert gradients is not None
+        self.sites = Sites(*(x.nan_to_num() for x in rows.sites))
+        return rows, Gradients(*map(self.shards.sum, gradients))
+
+    def derivatives(
+        self, structure: Structure, scale: Tensor, error: float, pairs: bool = False
+    ) -> Derivatives:
+        """Likewise. With ``pairs``, also in the covariance of every two outcomes."""
+        (rows, gradients), spread = self.rows(structure, scale, error, pairs), None
+        information = self.shards.sum(self.weights @ rows.curvature).double() / self.total
+        if pairs:
+            # The variance that the model expects would let a few rows with rare values make an
+            # edge. So it is averaged with the variance that the rows show.
+            parts = torch.cat([rows.curvature, rows.score.square()])
+            summed = self.shards.sum((parts.mT * self.weights.repeat(2)) @ parts).double()
+            variance = summed.addcmul(gradients.pairs, gradients.pairs, value=-1 / self.total) / 2
+            spread = variance.clamp(min=1e-12 * self.total).sqrt()
+        return Derivatives(gradients, information, spread)
