@@ -12,8 +12,8 @@ from tests.helpers import ROOT
 PACKAGE = "torch_mixed_mssl"
 # From the bottom up. A folder in these lists is entered through its __init__.
 LAYERS = [
-    "ops", "links", "distributions", "model", "hierarchical", "infer", "tables", "random_effects",
-    "results", "estimator", "metrics", "simulation", "plots",
+    "ops", "links", "distributions", "community", "model", "hierarchical", "infer", "tables",
+    "random_effects", "results", "estimator", "metrics", "simulation", "plots",
 ]  # fmt: skip
 SUBPACKAGES = [
     "problem", "effects", "factors", "reading", "steps", "solving", "tuning", "uncertainty",

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from . import distributions, links
+from .community import CommunityPrior
 from .hierarchical import HierarchicalOutcomeModel
 from .infer import MCECM, ConvergenceWarning
 from .model import MixedOutcomeModel
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "MCECM",
+    "CommunityPrior",
     "ConvergenceWarning",
     "HierarchicalOutcomeModel",
     "MixedMSSL",

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from .community import CommunityPrior
 from .distributions import (
     Basis,
     FactorLoadings,
@@ -69,10 +70,11 @@ class HierarchicalOutcomeModel(OutcomeModel):
         df: float | None = None,
         num_factors: int = 0,
         known_loadings: ArrayLike | Tensor | None = None,
+        community: CommunityPrior | None = None,
     ) -> None:
         factors = num_factors, known_loadings
         super().__init__(outcome_types, theta_prior, eta_prior, diagonal, unpenalized, df, *factors)
-        self.dense = dense
+        self.dense, self.community = dense, community
         if information is None:
             information = [2 / math.pi if isinstance(x, Binary) else 1.0 for x in self.links]
         self.outcome_scale = _by_outcome("outcome_scale", outcome_scale, len(self.links))

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from .community import CommunityPrior, community_design, sample_community
 from .distributions import (
     LKJ,
     Basis,
@@ -42,6 +43,7 @@ class OutcomeModel(ABC):
     df: float | None = None  # for a pickle that has none
     num_factors: int = 0
     known_loadings: Tensor | None = None
+    community: CommunityPrior | None = None
     _gap_rate: ClassVar[float]
 
     def __init__(
@@ -115,6 +117,8 @@ class OutcomeModel(ABC):
                 raise ValueError(f"the basis of {name!r} has {basis.num_rows} rows, and X has {n}")
             term = basis @ _sample_effects(name, basis, self._variance_rate(basis, row_weights))
             offset = term if offset is None else offset + term
+        if (shared := self._community_offset(X)) is not None:
+            offset = shared if offset is None else offset + shared
         loadings = self._sample_loadings(like)
         outcomes = LatentRegression(
             X, B, Omega, links, intercept=intercept, offset=offset, loadings=loadings, df=self.df
@@ -126,7 +130,9 @@ class OutcomeModel(ABC):
                 return pyro.sample("Y", outcomes.mask(weights > 0), obs=Y)
 
     @abstractmethod
-    def _sample_regression(self, X: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _sample_regression(
+        self, X: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor | None, Tensor]:
         """The sites ``B``, ``intercept`` and ``Omega``, after those of their priors."""
 
     @abstractmethod
@@ -136,6 +142,14 @@ class OutcomeModel(ABC):
     def _outcome_unit(self, like: Tensor) -> Tensor:
         """``(q,)``, a rough standard deviation of each latent outcome."""
         return like.new_ones(len(self.links))
+
+    def _community_offset(self, X: Tensor) -> Tensor | None:
+        """``(..., n, q)``: what a community adds to the latent mean."""
+        if self.community is None:
+            return None
+        design = community_design(X, self.unpenalized)
+        effects = sample_community(self.community, design, self.links, self._outcome_unit(design))
+        return Basis.dense(design) @ effects
 
     def _sample_loadings(self, like: Tensor) -> Tensor | None:
         """``(..., q, r)``: the site ``loadings``, and after it the known ones."""
@@ -229,6 +243,7 @@ class MixedOutcomeModel(OutcomeModel):
         num_factors: Hidden factors in the residuals, whose loadings have a standard normal prior.
             ``Omega`` is then the precision given the factors.
         known_loadings: ``(q, m)``, of further factors. They are not estimated.
+        community: A :class:`CommunityPrior`, under which outcomes share intercepts and slopes.
 
     Attributes:
         links: The links. Those that take their levels or knots from the data do so on the first
@@ -253,9 +268,11 @@ class MixedOutcomeModel(OutcomeModel):
         df: float | None = None,
         num_factors: int = 0,
         known_loadings: ArrayLike | Tensor | None = None,
+        community: CommunityPrior | None = None,
     ) -> None:
         factors = num_factors, known_loadings
         super().__init__(outcome_types, theta_prior, eta_prior, diagonal, unpenalized, df, *factors)
+        self.community = community
         self.lambda0, self.lambda1 = _rates("lambda0", lambda0, "lambda1", lambda1)
         self.xi0, self.xi1 = _rates("xi0", xi0, "xi1", xi1)
         size = len(self.links)
@@ -268,7 +285,9 @@ class MixedOutcomeModel(OutcomeModel):
         if not (self.diagonal_penalty.isfinite() & (self.diagonal_penalty >= 0)).all():
             raise ValueError(f"diagonal_penalty must be 0 or more, got {diagonal_penalty}")
 
-    def _sample_regression(self, X: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _sample_regression(
+        self, X: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor | None, Tensor]:
         like, p, q = scalar_like(X), X.shape[1], len(self.links)
         for name, rate in (("lambda0", self.lambda0), ("lambda1", self.lambda1)):
             _check_broadcast(name, rate, (p, q))
@@ -279,6 +298,8 @@ class MixedOutcomeModel(OutcomeModel):
         entries = entries.expand((*theta.shape[:-2], p, q))
         entries = entries if penalized is None else entries.mask(penalized)
         B = pyro.sample("B", entries.to_event(2))
+        if self.community is not None:  # it has the intercepts
+            return B, None, self._sample_precision(like)
         flat = dist.Normal(like.new_zeros(q), 1).mask(False)
         return B, pyro.sample("intercept", flat.to_event(1)), self._sample_precision(like)
 

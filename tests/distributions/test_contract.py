@@ -29,6 +29,10 @@ PRIORS = {
     "factored effects": lambda x: d.GaussianEffects(
         x.new_ones(5, 3).detach(), x[:, None] * x.new_ones(4), loadings=x.new_ones(4, 2), scale=x[0]
     ),
+    "community": lambda x: d.CommunityEffects(
+        x.new_ones(5, 4), precision(x), x.new_ones(4, 1), x[:, None], precision(x[0]) / 1.2, x / 2
+    ),
+    "community precision": lambda x: d.CommunityPrecision(3, 8, x[:, None] * x.new_ones(2)),
     "loadings": lambda x: d.FactorLoadings(x[:, None] * x.new_ones(3), precision(x.new_ones(()))),
     "normal": lambda x: d.SpikeSlabNormal(x / 10, 1.0, x / 4, x),
     "partial": lambda x: d.PartialCorrelationPrecision(

@@ -1,6 +1,7 @@
 """Pyro distributions for sparse latent Gaussian regression."""
 
 from ..ops.basis import Basis
+from .community import CommunityEffects, CommunityPrecision
 from .constraints import UnitVariancePrecision, UnitVarianceTransform
 from .effects import LKJ, FactorLoadings, GaussianEffects
 from .latent import LatentGaussian, LatentRegression
@@ -13,6 +14,8 @@ from .truncated_normal import TruncatedNormal
 __all__ = [
     "LKJ",
     "Basis",
+    "CommunityEffects",
+    "CommunityPrecision",
     "DiagonalPrecision",
     "FactorLoadings",
     "GaussianEffects",

@@ -35,7 +35,7 @@ from .terms import Related, Spatial
 
 # Relationships are often read from text with a few digits. Relative to the largest, this much
 # asymmetry, or a negative eigenvalue of this size, is taken as rounding.
-_ROUNDING = 1e-3
+ROUNDING = 1e-3
 # A range to start from, as a share of the largest distance.
 _FIRST_RANGE = 0.2
 
@@ -148,7 +148,7 @@ def with_range(layout: Places, range_: float, table: Table, weights: np.ndarray)
 
 def learn_relatives(table: Table, weights: np.ndarray, term: Related, column: str) -> Relatives:
     """The layout of ``Related``."""
-    known, matrix = _read_relationship(term.relationship, column)
+    known, matrix = read_square(term.relationship, f"the relationship matrix of {column!r}")
     codes, labels = read_labels(table, column)
     _check_several(labels, column)
     rows = find_individuals(labels, known, column)
@@ -160,7 +160,7 @@ def learn_relatives(table: Table, weights: np.ndarray, term: Related, column: st
             "are related, so its effect cannot be told from the residual"
         )
     values, vectors = np.linalg.eigh(among)
-    if not values[-1] > 0 or values[0] < -_ROUNDING * values[-1]:
+    if not values[-1] > 0 or values[0] < -ROUNDING * values[-1]:
         raise ValueError(
             f"the relationship matrix of {column!r} must be positive semi-definite and not zero, "
             f"but its eigenvalues run from {values[0]:.3g} to {values[-1]:.3g}"
@@ -173,8 +173,8 @@ def learn_relatives(table: Table, weights: np.ndarray, term: Related, column: st
     return Relatives(column, column, known, features, novel)
 
 
-def _read_relationship(frame: pd.DataFrame, column: str) -> tuple[list[Label], np.ndarray]:
-    what = f"the relationship matrix of {column!r}"
+def read_square(frame: pd.DataFrame, what: str) -> tuple[list[Label], np.ndarray]:
+    """The labels and the values of a symmetric frame, which errors call ``what``."""
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
             f"{what} must be a pandas frame indexed by its labels, not {type(frame).__name__}"
@@ -200,7 +200,7 @@ def _read_relationship(frame: pd.DataFrame, column: str) -> tuple[list[Label], n
         value = as_label(frame.iat[i, order[j]])
         raise ValueError(f"{what} holds {value!r} for {labels[i]!r} and {labels[j]!r}")
     i, j = np.unravel_index(np.abs(matrix - matrix.T).argmax(), matrix.shape)
-    if abs(matrix[i, j] - matrix[j, i]) > _ROUNDING * np.abs(matrix).max():
+    if abs(matrix[i, j] - matrix[j, i]) > ROUNDING * np.abs(matrix).max():
         raise ValueError(
             f"{what} is not symmetric: it holds {matrix[i, j]:g} for {labels[i]!r} and "
             f"{labels[j]!r}, but {matrix[j, i]:g} the other way round"

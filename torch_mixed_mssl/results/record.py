@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..community import CommunityPrior
 from ..links import Link, columns
 from ..model import MixedOutcomeModel
 from ..random_effects import FittedTerms
@@ -80,6 +81,7 @@ class ModelOptions:
     df: float | None = None
     num_factors: int = 0
     known_loadings: np.ndarray | None = None
+    community: CommunityPrior | None = None
 
     def program(
         self, links: Sequence[Link], rates: Mapping[str, Any] | None = None

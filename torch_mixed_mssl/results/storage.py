@@ -18,6 +18,7 @@ import pandas as pd
 import torch
 from sklearn import model_selection
 
+from ..community import CommunityPrior
 from ..links import Link
 from ..random_effects import SAVED_CLASSES
 from ..tables import CovariateSchema, OutcomeSchema, Scaling, as_label
@@ -31,6 +32,7 @@ _Model = TypeVar("_Model")
 _RECORDS = {
     kind.__name__: kind
     for kind in (
+        CommunityPrior,
         CovariateSchema,
         KeptPosterior,
         OutcomeSchema,
