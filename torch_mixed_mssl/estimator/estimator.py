@@ -1,5 +1,6 @@
 """The estimator's parameters, and its methods that fit."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from typing import Any, Literal, Self
@@ -12,16 +13,19 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..infer import MCECM, Options, Posterior, TunedFit
-from ..random_effects import Groups, Related, Spatial, TermSchema
+from ..random_effects import Factors, Groups, Related, Spatial, TermSchema
 from ..results import (
     Bootstrap,
     ModelOptions,
+    Predictor,
     Record,
     record_fit,
     record_terms,
     storage,
+    with_scores,
 )
 from ..tables import Dataset, Limits, OutcomeTypes, Rows, Tensors, WeightKind
+from . import factors
 from .posterior import sample_posterior
 from .predicting import Predicting
 from .reporting import Reporting
@@ -38,6 +42,7 @@ from .splits import make_splits
 from .terms import standardize, warn_if_clustered
 
 Auto = Literal["auto"]
+Term = Groups | Spatial | Related | Factors
 
 
 class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -60,8 +65,10 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
             likelihood (``"predictive"``). ``"posterior"`` learns the prior and averages over
             models: the estimates are then posterior means, ``num_draws`` is the length of each
             chain, and there are no ``penalties_`` and no ``path_``.
-        random_effects: A list of ``Groups``, ``Spatial`` and ``Related``, from the module
-            ``random_effects``. They name columns of ``X``, which are then no covariates.
+        random_effects: A list of ``Groups``, ``Spatial``, ``Related`` and ``Factors``, from the
+            module ``random_effects``. The columns of ``X`` that they name are no covariates.
+        compositional: The counts tell only shares of each row's total, as sequencing reads do.
+            Effects and edges are then those of the log abundances, taking most as unaffected.
         lambda0, lambda1: Spike and slab rates for standardised covariates. ``lambda0`` may be a
             sequence of increasing rates, of which the last gives the result.
         xi0, xi1: The same for the precision's edges.
@@ -87,7 +94,8 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
 
     Attributes:
         coef_, intercept_: ``(q, p)`` and ``(q,)``, on the latent scale.
-        precision_, covariance_, partial_correlation_: ``(q, q)``, of the latent residuals.
+        precision_, covariance_, partial_correlation_: ``(q, q)``, of the latent residuals. The
+            covariance includes any factors, and the other two are given those.
         covariate_names_: The ``p`` columns of ``coef_``, after categories are encoded.
         covariate_scale_: ``(p,)``, their standard deviations; 0 for one that was left out.
         outcome_names_, outcome_types_, outcome_labels_, links_: Lists of length ``q``. Labels are
@@ -108,14 +116,16 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
     # A pickle from before these parameters existed takes them from here.
     weight_kind: Auto | WeightKind = "auto"
     df: float | None = None
-    random_effects: Sequence[Groups | Spatial | Related] | None = None
+    random_effects: Sequence[Term] | None = None
+    compositional: bool = False
 
     def __init__(
         self,
         outcome_types: OutcomeTypes = None,
         *,
         selection: Literal["sparse", "predictive", "posterior"] = "sparse",
-        random_effects: Sequence[Groups | Spatial | Related] | None = None,
+        random_effects: Sequence[Term] | None = None,
+        compositional: bool = False,
         lambda0: Auto | ArrayLike = "auto",
         lambda1: Auto | float = "auto",
         xi0: Auto | ArrayLike = "auto",
@@ -141,6 +151,7 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
         self.outcome_types = outcome_types
         self.selection = selection
         self.random_effects = random_effects
+        self.compositional = compositional
         self.lambda0 = lambda0
         self.lambda1 = lambda1
         self.xi0 = xi0
@@ -181,9 +192,18 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
         rows = Rows.read(X, y, sample_weight, offset, limits, groups)
         dataset, terms = self._standardize(rows)
         prior = read_prior(self.get_params(deep=False), dataset)
-        fit = self._infer(dataset, prior, rows.groups)
+        term, device = factors.split_factors(self.random_effects)[0], dataset.tensors.Y.device
+        unchecked = factors.could_hide_factors(prior, term, dataset)
+        if unchecked and (residuals := factors.rough_residuals(dataset)) is not None:
+            factors.warn_of_strong_factor(residuals)
+            unchecked = False
+        prior, fit = self._infer(dataset, prior, term, rows.groups)
         record = record_terms(record_fit(dataset, prior, fit), dataset, terms, fit)
-        warn_if_clustered(record, rows, dataset.tensors.Y.device)
+        warn_if_clustered(record, rows, device)
+        if term is not None:
+            record = with_scores(Predictor(record, device), rows)
+        elif unchecked:
+            factors.warn_of_strong_factor(factors.fitted_residuals(record, rows, device))
         return self._adopt(record)
 
     def bootstrap(
@@ -243,15 +263,22 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
         return standardize(params, rows, resolve_weight_kind(params, rows), dtype, device)
 
     def _infer(
-        self, dataset: Dataset, prior: ModelOptions, groups: np.ndarray | None
-    ) -> TunedFit | Posterior:
-        params = self.get_params(deep=False)
-        if self.selection == "posterior":
-            return sample_posterior(params, dataset, prior)
-        request, program = read_request(params, dataset), prior.program(dataset.tensors.links)
+        self, dataset: Dataset, prior: ModelOptions, term: Factors | None, groups: np.ndarray | None
+    ) -> tuple[ModelOptions, TunedFit | Posterior]:
+        """The model with its number of factors, which a posterior takes from the mode, and a fit."""
+        params = self.get_params(deep=False) | {"random_state": resolve_seed(self.random_state)}
+        prior, is_mode = factors.with_factors(prior, term, dataset), self.selection != "posterior"
+        if not (is_mode or prior.num_factors or self.compositional):
+            return prior, sample_posterior(params, dataset, prior)
+        request = read_request(params if is_mode else params | {"selection": "sparse"}, dataset)
+        request = dataclasses.replace(request, learn_rank=term is not None and term.number is None)
         cv = make_splits(self.cv, groups, dataset) if request.needs_folds else None
-        optimizer = self._optimizer(program, dataset.tensors, resolve_seed(self.random_state))
-        return optimizer.tune(**dataset.tensors.arguments, selection=request, cv=cv)
+        data = dataset.tensors
+        optimizer = self._optimizer(prior.program(data.links), data, params["random_state"])
+        mode = optimizer.tune(**data.arguments, selection=request, cv=cv)
+        if request.learn_rank:
+            prior, mode = factors.without_unused(prior, mode)
+        return prior, mode if is_mode else sample_posterior(params, dataset, prior, mode.values)
 
     def _optimizer(self, program: Any, data: Tensors, seed: int, **options: Any) -> MCECM:
         if data.cluster_weights is not None:

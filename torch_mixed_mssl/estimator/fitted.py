@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.utils.validation import check_is_fitted
 
@@ -10,6 +11,8 @@ from ..results import (
     PosteriorReport,
     Predictor,
     Record,
+    factor_loadings,
+    predictor_for,
     report,
 )
 from ..tables import Rows, type_name, warn
@@ -25,6 +28,26 @@ class Fitted:
     """Holds the record, shows it as attributes, and reads new rows against it."""
 
     device: str | torch.device | None
+
+    @property
+    def factor_loadings_(self) -> pd.DataFrame:
+        """Outcomes by factors, on the latent scale. The factors are principal axes."""
+        check_is_fitted(self)
+        return factor_loadings(self._record)
+
+    @property
+    def factor_scores_(self) -> pd.DataFrame:
+        """Training rows by factors: their posterior means, and NaN in a row that was not used."""
+        check_is_fitted(self)
+        if self._record.factor_scores is None:
+            raise AttributeError("factor_scores_ needs a fit with random_effects=[Factors()]")
+        return self._record.factor_scores.copy()
+
+    @property
+    def residual_correlation_(self) -> np.ndarray:
+        """``(q, q)``, of the latent residuals: what the factors and the network give together."""
+        deviation = np.sqrt(self.covariance_.diagonal())
+        return self.covariance_ / np.outer(deviation, deviation)
 
     def _adopt(self, record: Record) -> Self:
         self._record = record
@@ -74,7 +97,7 @@ class Fitted:
                 "the model was fitted with an offset, but none was given here, so it is taken as 0"
                 + ROUTING
             )
-        return Predictor(self._record, resolve_device(self.device, rows.X)), rows
+        return predictor_for(self._record, resolve_device(self.device, rows.X)), rows
 
     def _seed(self, random_state: Any) -> int:
         return self.seed_ if random_state is None else resolve_seed(random_state)

@@ -29,6 +29,9 @@ class Predicting(Fitted):
         labels that are numbers.
         ``given`` is like ``y``; its entries that are not NaN are conditioned on, and come back
         as they are. If it is a frame, it may leave out whole columns.
+
+        The counts of a composition come as shares of the row's total, or as parts of the total
+        whose log is the ``offset``.
         """
         predictor, rows = self._prepare(X, given, None, offset, limits)
         return self._shaped(predictor.means(rows))
@@ -110,7 +113,7 @@ class Predicting(Fitted):
         if self._record.limited and not rows.limits:
             warn(f"the model was fitted with limits, but none were given here{ROUTING}")
         truth = self._record.outcomes.encode(rows.y, codes=False).numpy()
-        predicted = predictor.means(rows.without_outcomes())
+        predicted = predictor.means(predictor.for_scoring(rows))
         scores = [
             r2_score(actual[seen], expected[seen], sample_weight=rows.weights[seen])
             for actual, expected, seen in zip(

@@ -19,7 +19,7 @@ def check_choices(params: dict[str, Any]) -> None:
     _check_choice(params, "selection", ("sparse", "predictive", "posterior"))
     _check_choice(params, "weight_kind", ("auto", "frequency", "sampling"))
     _check_choice(params, "outcome_scale", ("residual", "marginal", None))
-    for flag in ("diagonal", "impute", "progress"):
+    for flag in ("compositional", "diagonal", "impute", "progress"):
         _check_choice(params, flag, (False, True))
 
 

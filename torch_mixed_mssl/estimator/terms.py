@@ -10,6 +10,7 @@ from scipy import stats
 from ..random_effects import TermSchema, learn_ranges
 from ..results import Predictor, Record, checks
 from ..tables import Dataset, Rows, WeightKind, listing, warn
+from .factors import split_factors
 from .settings import has_automatic_penalties
 
 # Clustering is worth a warning if it is significant, and widens some standard error by a tenth.
@@ -37,10 +38,10 @@ def standardize(
             keep_copies=params["selection"] == "posterior",
             robust=params["df"] is not None,
             full_coding=has_automatic_penalties(params),
+            compositional=params["compositional"],
         )
 
-    terms = params["random_effects"]
-    if terms is None or (isinstance(terms, list | tuple) and not terms):
+    if not (terms := split_factors(params["random_effects"])[1]):
         return learn(rows, params["unpenalized"]), None
     used, _ = rows.informative(kind)
     schema = TermSchema.learn(terms, used.X, used.weights, params["impute"])

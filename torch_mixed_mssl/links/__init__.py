@@ -7,6 +7,8 @@ or censored value a half-line, a count or a level a bin, and a missing value the
 from .base import KnotLink, Link
 from .basic import Binary, Censored, Continuous, Ordinal, Proportion
 from .counts import Count, LearnedCount
+from .reads import Reads as Reads
+from .reads import log_rate_mode as log_rate_mode
 
 __all__ = [
     "Binary",

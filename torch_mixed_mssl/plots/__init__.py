@@ -12,6 +12,7 @@ if find_spec("matplotlib") is None:
 from .estimates import plot_effects, plot_intervals, plot_network
 from .fitting import plot_convergence, plot_criterion, plot_path
 from .inclusion import plot_inclusion
+from .ordination import plot_ordination
 from .random_effects import plot_spatial, plot_variance
 from .residuals import plot_residuals
 
@@ -22,6 +23,7 @@ __all__ = [
     "plot_inclusion",
     "plot_intervals",
     "plot_network",
+    "plot_ordination",
     "plot_path",
     "plot_residuals",
     "plot_spatial",

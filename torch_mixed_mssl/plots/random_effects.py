@@ -8,10 +8,9 @@ from matplotlib.lines import Line2D
 
 from ..estimator import MixedMSSL
 from ..tables import find_column, listing
-from .style import FAINT, NEGATIVE, POSITIVE, add_legend, axes_or_new, name_ticks, plain, short
+from .style import FAINT, NEGATIVE, PALETTE, POSITIVE, add_legend, axes_or_new, name_ticks, plain, short
 
-# The rest of the palette of Okabe and Ito, and then again with hatching.
-_TERM_COLORS = (NEGATIVE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442")
+_TERM_COLORS = PALETTE[1:]  # and then again with hatching
 
 
 def plot_variance(model: MixedMSSL, ax: Axes | None = None) -> Axes:

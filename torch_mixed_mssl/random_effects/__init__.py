@@ -6,11 +6,12 @@ from .layouts import Places as Places
 from .prediction import EffectPredictor as EffectPredictor
 from .ranges import learn_ranges as learn_ranges
 from .schema import TermSchema
-from .terms import Groups, Related, Spatial
+from .terms import Factors, Groups, Related, Spatial
 
-__all__ = ["Groups", "Related", "Spatial"]
+__all__ = ["Factors", "Groups", "Related", "Spatial"]
 
 SAVED_CLASSES = (
+    Factors,
     FittedTerm,
     FittedTerms,
     Groups,

@@ -117,7 +117,7 @@ def _checked(terms: Any) -> list[Groups | Spatial | Related]:
     for term in terms:
         if not isinstance(term, Groups | Spatial | Related):
             raise TypeError(
-                "random_effects must be a list of Groups, Spatial and Related, from "
+                "random_effects must be a list of Groups, Spatial, Related and Factors, from "
                 f"torch_mixed_mssl.random_effects; got {term!r}"
             )
         if not isinstance(term, Spatial) and np.ndim(term.column) != 0:

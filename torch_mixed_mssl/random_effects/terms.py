@@ -44,6 +44,19 @@ class Spatial:
     name: str | None = None
 
 
+@dataclass(frozen=True)
+class Factors:
+    """Conditions that nobody measured: standard normal in each row, and with a loading an outcome.
+
+    The network is then what is left given them.
+
+    Args:
+        number: How many. By default it is learned, from 0 to 20.
+    """
+
+    number: int | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Related:
     """An effect for each individual, whose covariance between two follows their relationship.

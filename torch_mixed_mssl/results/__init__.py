@@ -2,6 +2,8 @@
 
 from . import checks, report, storage
 from .bootstrap import Bootstrap
+from .composition import predictor_for
+from .factors import factor_loadings, with_scores
 from .posterior import LIKELY
 from .posterior_report import PosteriorReport
 from .prediction import Predictor
@@ -21,10 +23,13 @@ __all__ = [
     "Predictor",
     "Record",
     "checks",
+    "factor_loadings",
+    "predictor_for",
     "record_fit",
     "record_terms",
     "report",
     "storage",
     "summary",
     "variance_table",
+    "with_scores",
 ]

@@ -78,6 +78,10 @@ def check_record(record: Any, archive: Archive) -> Record:
         *((x, (p,)) for x in (scaling.x_center, scaling.x_scale, record.indicators)),
         *((x, (q,)) for x in (scaling.z_center, scaling.z_scale, record.sites["intercept"])),
     ]
+    if "loadings" in record.sites:
+        shapes.append((record.sites["loadings"], (q, min(record.prior.num_factors, q))))
+    if (composition := record.composition) is not None:
+        shapes += [(x, (len(composition.outcomes),)) for x in (composition.loc, composition.scale)]
     if record.posterior is not None:
         shapes.append((record.posterior.inclusion, (q, p)))
     for layout, term in [] if record.terms is None else record.terms.parts:

@@ -46,6 +46,8 @@ class Bootstrap:
         for layout in [] if record.terms is None else record.terms.schema.layouts:
             arrays[f"effects_{layout.name}"] *= record.scaling.z_scale
             arrays[f"variance_{layout.name}"] *= record.scaling.z_scale**2
+        if "loadings" in arrays:
+            arrays["loadings"] *= record.scaling.z_scale[:, None]
         values = {name: torch.from_numpy(array) for name, array in arrays.items()}
         selected, converged = draws.selected.mT.cpu().numpy(), draws.converged.cpu().numpy()
         selected = record.covariates.contrasts.either(selected)

@@ -27,7 +27,7 @@ def score_table(predictor: Predictor, rows: Rows) -> pd.DataFrame:
     """A row for each outcome, over the rows in which it was observed."""
     record, log_likelihood = predictor.record, predictor.marginal_log_likelihood(rows)
     assert rows.y is not None
-    schema, unseen = record.outcomes, rows.without_outcomes()
+    schema, unseen = record.outcomes, predictor.for_scoring(rows)
     codes, values = (schema.encode(rows.y, codes=flag).numpy() for flag in (True, False))
     chances = predictor.probabilities(unseen)
     table = []

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..infer import LatentMixture, OutcomeMixture, Predictive
 from ..links import KnotLink, Link, columns
-from ..ops import linalg, sparse
+from ..ops import sparse
 from ..ops.shapes import BLOCK_ELEMENTS
 from ..random_effects import EffectPredictor
 from ..tables import Rows
@@ -25,6 +25,7 @@ _NUM_DRAWS = 100
 class Chunk(NamedTuple):
     rows: Rows
     X: Tensor  # (n, p)
+    latent: LatentMixture
     predictive: Predictive
 
     @property
@@ -41,7 +42,7 @@ class Predictor:
         coef, intercept, _ = record.scaling.parameters(sites)
         self.coef, self.intercept = (torch.tensor(x, device=device) for x in (coef, intercept))
         sites = {name: value.to(device) for name, value in sites.items()}
-        self.covariance = linalg.invert(sites["Omega"]) * scale.outer(scale)
+        self.covariance = record.covariance_of(sites) * scale.outer(scale)
         self.links = [
             link.with_gaps(sites[f"gaps_{k}"][:, None])
             if record.joint_draws and isinstance(link, KnotLink) and f"gaps_{k}" in sites
@@ -53,17 +54,7 @@ class Predictor:
 
     def means(self, rows: Rows) -> np.ndarray:
         """``(n, q)``, given any ``rows.y``."""
-
-        def mean(k: int, outcome: OutcomeMixture) -> Tensor:
-            if (levels := self.record.outcomes.level_values(k)) is None:
-                return outcome.mean()
-            return outcome.probabilities() @ outcome.loc.new_tensor(levels)
-
-        return self.gather(
-            lambda chunk: torch.stack([mean(*pair) for pair in enumerate(chunk.marginals)], 1),
-            rows,
-            condition=True,
-        )
+        return self.gather(self._means, rows, condition=True)
 
     def probabilities(self, rows: Rows) -> list[np.ndarray]:
         """For each outcome ``(n, levels)``, likewise; its mean ``(n, 1)`` if it has no levels."""
@@ -134,6 +125,18 @@ class Predictor:
         """``(n, q)``, checked. What is ``"given"`` may leave out columns."""
         return self.record.encode_outcomes(rows, what, what == "given")[0].to(self.device)
 
+    def for_scoring(self, rows: Rows) -> Rows:
+        """The rows from which to predict ``rows.y``."""
+        return rows.without_outcomes()
+
+    def _means(self, chunk: Chunk) -> Tensor:
+        def mean(k: int, outcome: OutcomeMixture) -> Tensor:
+            if (levels := self.record.outcomes.level_values(k)) is None:
+                return outcome.mean()
+            return outcome.probabilities() @ outcome.loc.new_tensor(levels)
+
+        return torch.stack([mean(*pair) for pair in enumerate(chunk.marginals)], 1)
+
     def _chunks(self, rows: Rows, condition: bool = False) -> Iterator[Chunk]:
         record, (num_draws, q, p) = self.record, self.coef.shape
         rows, condition = self._matched(rows), condition and rows.y is not None
@@ -145,9 +148,8 @@ class Predictor:
         for part in rows.chunks(max(1, _CHUNK_ELEMENTS // width)):
             X, latent = self._latent(part, slice(None))
             given = self.outcomes(part, "given") if condition else None
-            yield Chunk(
-                part, X, Predictive(latent if record.joint_draws else latent.pooled(), given)
-            )
+            predictive = Predictive(latent if record.joint_draws else latent.pooled(), given)
+            yield Chunk(part, X, latent, predictive)
 
     def _matched(self, rows: Rows) -> Rows:
         rows = dataclasses.replace(rows, X=self.record.match(rows.X))
@@ -163,7 +165,7 @@ class Predictor:
             link.with_gaps(link.gaps[draws]) if columns.varies_by_draw(link) else link
             for link in rows.links(record.outcomes, self.links)
         ]
-        if (offset := rows.offsets(record.outcomes)) is not None:
+        if (offset := record.offsets(rows)) is not None:
             links, shift = columns.with_offsets(links, offset.to(loc))
             loc = loc + shift
         latent = LatentMixture(links, loc, self.covariance[draws], record.prior.df)

@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from ..community import CommunityPrior
 from ..links import Link, columns
 from ..model import MixedOutcomeModel
+from ..ops import factors, linalg
 from ..random_effects import FittedTerms
 from ..tables import (
+    Composition,
     CovariateSchema,
     OutcomeSchema,
     Rows,
@@ -22,6 +25,8 @@ from ..tables import (
     listing,
 )
 from .posterior import LIKELY, KeptPosterior
+
+_SPREAD = {"Omega", "loadings"}  # the sites of the residual covariance
 
 
 @dataclass(frozen=True)
@@ -112,6 +117,7 @@ class Record:
         rate_factor: ``(p, q)``, on both rates of each coefficient, where random effects need one.
         joint_draws: Whether the posterior's draws of all sites fit together. Before version 3 of
             the saved format, those of the terms' effects were for another basis.
+        factor_scores: Training rows by factors, if the fit had ``Factors``.
     """
 
     covariates: CovariateSchema
@@ -138,6 +144,8 @@ class Record:
     terms: FittedTerms | None = None
     rate_factor: np.ndarray | None = None
     joint_draws: bool = False
+    composition: Composition | None = None
+    factor_scores: pd.DataFrame | None = None
 
     @property
     def inputs(self) -> CovariateSchema:
@@ -200,12 +208,19 @@ class Record:
         columns.check_outcomes(links, Y, schema.names, rows.labels)
         return Y, links
 
+    def offsets(self, rows: Rows) -> torch.Tensor | None:
+        """``(n, q)``. In a composition, with the depths that any ``rows.y`` suggests."""
+        if self.composition is None:
+            return rows.offsets(self.outcomes)
+        Y = None if rows.y is None else self.encode_outcomes(rows, partial=True)[0]
+        return self.composition.offsets(rows, self.outcomes, Y)
+
     def tensors(self, rows: Rows, dtype: torch.dtype | None, device: torch.device) -> Tensors:
         """The program's arguments for those of ``rows`` that carry information."""
         rows, _ = rows.informative(self.weight_kind)
         table = self.match(rows.X)
         X = self.encode_covariates(table)
-        X, offset = self.scaling.covariates(X, dtype, device), rows.offsets(self.outcomes)
+        X, offset = self.scaling.covariates(X, dtype, device), self.offsets(rows)
         data = Tensors.of(X, *self.encode_outcomes(rows), rows, offset, self.scaling)
         if self.terms is None:
             return data
@@ -215,8 +230,24 @@ class Record:
 
     def covariance(self) -> np.ndarray:
         """``(q, q)`` in the user's units, inverted on the scale where that is well conditioned."""
-        inverse = np.linalg.inv(self.sites["Omega"])
-        return (inverse + inverse.T) / 2 * np.outer(self.scaling.z_scale, self.scaling.z_scale)
+        sites = {x: torch.tensor(self.sites[x], device="cpu") for x in self.sites.keys() & _SPREAD}
+        total = self.covariance_of(sites).numpy()
+        return (total + total.T) / 2 * np.outer(self.scaling.z_scale, self.scaling.z_scale)
+
+    def covariance_of(self, sites: Mapping[str, torch.Tensor]) -> torch.Tensor:
+        """``(..., q, q)`` on the standardised scale: with any factors, but without a depth."""
+        covariance = linalg.invert_sparse(sites["Omega"])
+        if "loadings" not in sites:
+            return covariance
+        held = columns.unit_variance(self.links, covariance)
+        return factors.total_covariance(covariance, sites["loadings"], held)
+
+    def loadings(self) -> np.ndarray:
+        """``(q, r)`` on the standardised scale, as they enter that covariance."""
+        if "loadings" not in self.sites:
+            return np.zeros((len(self.links), 0))
+        site = torch.tensor(self.sites["loadings"], device="cpu")
+        return (site * factors.shrinkage(site, columns.unit_variance(self.links, site))).numpy()
 
     def residual_variance(self) -> np.ndarray:
         """``(q,)``. Under a t, it is more than the diagonal of the scale matrix."""

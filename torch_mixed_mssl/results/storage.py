@@ -21,7 +21,7 @@ from sklearn import model_selection
 from ..community import CommunityPrior
 from ..links import Link
 from ..random_effects import SAVED_CLASSES
-from ..tables import CovariateSchema, OutcomeSchema, Scaling, as_label
+from ..tables import Composition, CovariateSchema, OutcomeSchema, Scaling, as_label
 from .archive import Archive, check_record
 from .posterior import KeptPosterior
 from .record import ModelOptions, Penalties, PenaltyPath, Record
@@ -33,6 +33,7 @@ _RECORDS = {
     kind.__name__: kind
     for kind in (
         CommunityPrior,
+        Composition,
         CovariateSchema,
         KeptPosterior,
         OutcomeSchema,

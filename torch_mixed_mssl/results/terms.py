@@ -39,11 +39,13 @@ def variance_table(record: Record, shares: bool) -> pd.DataFrame:
     if record.covariate_variance is None:
         raise ValueError("this model is from a release without variance_table; fit it again")
     parts = {} if record.terms is None else record.terms.variances()
+    shared = np.square(record.loadings()).sum(1) * record.scaling.z_scale**2
+    parts |= {} if record.factor_scores is None else {"factors": shared}
     table = pd.DataFrame(
         {
             "covariates": record.covariate_variance,
             **parts,
-            "residual": record.residual_variance(),
+            "residual": record.residual_variance() - shared,
         },
         pd.Index(record.outcomes.names, name="outcome"),
     )
@@ -52,10 +54,12 @@ def variance_table(record: Record, shares: bool) -> pd.DataFrame:
 
 def summary_sections(record: Record) -> list[str]:
     """What the summary says of the terms, if there are any."""
-    if record.terms is None:
+    if record.terms is None and record.factor_scores is None:
         return []
     lines = ["Random effects"]
-    for layout, term in record.terms.parts:
+    if record.factor_scores is not None:
+        lines.append(f"factors: {record.prior.num_factors}; the edges are those that they leave")
+    for layout, term in [] if record.terms is None else record.terms.parts:
         line = f"{layout.name}: {layout.description}"
         if len(term.prior) > 1:
             pairs = np.triu(term.correlation, 1)

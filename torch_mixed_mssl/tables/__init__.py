@@ -1,5 +1,6 @@
 """Users' frames to named, scaled tensors, and back. Internal."""
 
+from .composition import Composition
 from .covariates import CovariateSchema
 from .dataset import Dataset, Tensors
 from .labels import (
@@ -20,6 +21,7 @@ from .values import find_labels, holds_labels, to_codes, to_numbers
 
 __all__ = [
     "ISO_DATE",
+    "Composition",
     "CovariateSchema",
     "Dataset",
     "Label",

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..distributions import Basis
 from ..infer import require_memory
 from ..links import Link, columns
+from .composition import Composition, warn_of_total_as_offset
 from .covariates import CovariateSchema
 from .matrix import clear_columns, indicator_columns, repeated_columns
 from .outcomes import OutcomeSchema, OutcomeTypes, diagnose
@@ -63,6 +64,7 @@ class Dataset:
         limited: The outcomes that have censoring limits for each row.
         indicators: ``(p,)``, which columns of the covariate matrix hold only 0 and 1.
         unpenalized: Indices of the columns that are exempt from the penalty.
+        had_offset: Whether the user gave one that new rows need too.
     """
 
     tensors: Tensors
@@ -75,6 +77,8 @@ class Dataset:
     unpenalized: list[int]
     scaling: Scaling
     weight_kind: WeightKind
+    had_offset: bool
+    composition: Composition | None
 
     @classmethod
     def learn(
@@ -89,6 +93,7 @@ class Dataset:
         keep_copies: bool,
         robust: bool,
         full_coding: bool,
+        compositional: bool,
     ) -> "Dataset":
         """Interpret, encode and standardise the rows. Without a ``dtype``, ``X`` keeps its own.
 
@@ -109,6 +114,12 @@ class Dataset:
         Y, offset = outcomes.encode(rows.y), rows.offsets(outcomes)
         columns.check_outcomes(rows.links(outcomes, links), Y, outcomes.names, rows.labels)
         diagnose(outcomes, Y)
+        composition, needed = None, offset
+        if compositional:
+            composition, links = Composition.learn(links, outcomes, rows, Y)
+            needed, offset = (composition.offsets(rows, outcomes, x) for x in (None, Y))
+        else:
+            warn_of_total_as_offset(links, Y, offset)
         links = list(columns.adapt(links, Y, offset))
         row_links = rows.links(outcomes, links)
 
@@ -121,9 +132,10 @@ class Dataset:
         scaling = Scaling.learn(X, Y, row_links, offset, torch.from_numpy(rows.weights.copy()))
         warn_of_outliers(X, covariates.encoded_names, rows.labels, "X")
         advice = "" if robust else ", and if it is real, df=4 allows for heavy tails"
-        warn_of_outliers(
-            outcomes.encode(rows.y, codes=False), outcomes.names, rows.labels, "y", advice
-        )
+        values = outcomes.encode(rows.y, codes=False)
+        if composition is not None:  # a large count may only be a deep row
+            values[:, composition.outcomes] = 0
+        warn_of_outliers(values, outcomes.names, rows.labels, "y", advice)
         X = scaling.covariates(X, dtype, device)
         scaling = _leave_out_redundant(X, scaling, covariates.encoded_names, exempt, keep_copies)
 
@@ -140,6 +152,8 @@ class Dataset:
             exempt,
             scaling,
             weight_kind,
+            needed is not None and bool(needed.any()),
+            composition,
         )
 
 

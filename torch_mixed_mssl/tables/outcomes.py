@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..links import Binary, Censored, Continuous, Link, Ordinal
+from ..links import Binary, Censored, Continuous, Link, Ordinal, Reads
 from ..links import columns as link_columns
 from .labels import Label
 from .table import Table, find_column, in_rows, listing, warn
@@ -108,6 +108,8 @@ class OutcomeSchema:
 
 def type_name(link: Link) -> str:
     """The name that ``outcome_types`` has for a link, or else its description."""
+    if isinstance(link, Reads):
+        return "count"
     return next(
         (name for name, kind in link_columns.NAMED_LINKS.items() if type(link) is kind), repr(link)
     )
