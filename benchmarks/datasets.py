@@ -103,6 +103,17 @@ def beetles(folder: Path | None) -> Frames:
     return _split(pd.read_csv(locate(folder, "data/beetles.csv")), 17)
 
 
+def soil_microbes(folder: Path | None) -> Frames:
+    return _split(pd.read_csv(locate(folder, "data/soil_microbes.csv"), index_col="Region"), 3)
+
+
+def cow_microbes(folder: Path | None) -> Frames:
+    """The rows are indexed by their depth."""
+    table = pd.read_csv(locate(folder, "data/cow_microbes.csv"), index_col="reads")
+    X = pd.get_dummies(table[["site", "time"]].astype(str), drop_first=True, dtype=float)
+    return X, table.iloc[:, 2:].astype(float)
+
+
 def norberg(folder: Path | None, taxon: str, split: str = "interpolation") -> tuple[Frames, Frames]:
     """The training rows and the test rows, indexed by their coordinates."""
     table = pd.read_csv(locate(folder, f"data/norberg_{taxon}.csv"), index_col=["coord1", "coord2"])

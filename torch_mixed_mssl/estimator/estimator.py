@@ -265,7 +265,7 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
     def _infer(
         self, dataset: Dataset, prior: ModelOptions, term: Factors | None, groups: np.ndarray | None
     ) -> tuple[ModelOptions, TunedFit | Posterior]:
-        """The model with its number of factors, which a posterior takes from the mode, and a fit."""
+        """The model with its number of factors, and a fit. A posterior takes the mode's number."""
         params = self.get_params(deep=False) | {"random_state": resolve_seed(self.random_state)}
         prior, is_mode = factors.with_factors(prior, term, dataset), self.selection != "posterior"
         if not (is_mode or prior.num_factors or self.compositional):

@@ -40,7 +40,9 @@ def with_factors(prior: ModelOptions, term: Factors | None, dataset: Dataset) ->
     if number is None:
         # Beyond Ledermann's bound, there are more loadings than covariances.
         number = max(min(_MAX_FACTORS, int(q + (1 - (8 * q + 1) ** 0.5) / 2), n - 2), 0)
-    elif isinstance(number, bool) or not isinstance(number, numbers.Integral) or not 0 <= number < q:
+    elif (
+        isinstance(number, bool) or not isinstance(number, numbers.Integral) or not 0 <= number < q
+    ):
         raise ValueError(
             f"Factors takes None or a whole number below that of the {q} outcomes, got {number!r}"
         )
@@ -67,7 +69,10 @@ def rough_residuals(dataset: Dataset) -> np.ndarray | None:
     if (composition := dataset.composition) is not None and data.offset is not None:
         Y = Y.copy()
         Y[:, composition.outcomes] = to_numpy(composition.residuals(data.Y, data.offset)[::step])
-    X, ranks = np.hstack([to_numpy(x[::step]) for x in parts]), stats.rankdata(Y, axis=0, nan_policy="omit")
+    X, ranks = (
+        np.hstack([to_numpy(x[::step]) for x in parts]),
+        stats.rankdata(Y, axis=0, nan_policy="omit"),
+    )
     scores = special.ndtri(ranks / (1 + np.isfinite(Y).sum(0)))
     scores = np.nan_to_num(scores - np.nansum(scores, 0) / np.isfinite(Y).sum(0).clip(min=1))
     return (scores - X @ np.linalg.lstsq(X, scores, rcond=None)[0]) * np.isfinite(Y)

@@ -18,7 +18,12 @@ _LEARNED = {
 }
 
 
-def sample_posterior(params: dict[str, Any], dataset: Dataset, prior: ModelOptions) -> Posterior:
+def sample_posterior(
+    params: dict[str, Any],
+    dataset: Dataset,
+    prior: ModelOptions,
+    mode: dict[str, Any] | None = None,
+) -> Posterior:
     """The posterior of ``dataset`` under the learned prior, and the estimator's ``params``."""
     for name, default in _LEARNED.items():
         if not (isinstance(params[name], str) and params[name] == default):

@@ -65,7 +65,9 @@ def _draw_rows(ax: Axes, points: np.ndarray, column: pd.Series | None) -> None:
     if column is None:
         ax.scatter(*points.T, color=POSITIVE, alpha=0.6, **style)
     elif column.dtype.kind in "iuf" and column.nunique() > 2:
-        dots = ax.scatter(*points.T, c=column.to_numpy(float, na_value=np.nan), **style)
+        dots = ax.scatter(
+            points[:, 0], points[:, 1], c=column.to_numpy(float, na_value=np.nan), **style
+        )
         name = "" if column.name is None else short(str(column.name))
         ax.figure.colorbar(dots, ax=ax).set_label(name, **plain(1))
     else:
@@ -73,8 +75,12 @@ def _draw_rows(ax: Axes, points: np.ndarray, column: pd.Series | None) -> None:
         keys = []
         for code in range(len(labels)):
             turn, shade = divmod(code, len(PALETTE))
-            look: dict[str, Any] = {"color": PALETTE[shade], "marker": _MARKERS[turn % len(_MARKERS)]}
-            ax.scatter(*points[codes == code].T, alpha=0.7, **look, **style)
+            look: dict[str, Any] = {
+                "color": PALETTE[shade],
+                "marker": _MARKERS[turn % len(_MARKERS)],
+            }
+            own = points[codes == code]
+            ax.scatter(own[:, 0], own[:, 1], alpha=0.7, **look, **style)
             keys.append(Line2D([], [], linestyle="", **look))
         prefix = "" if column.name is None else f"{short(str(column.name))} = "
         add_legend(ax, keys, [prefix + short(str(label)) for label in labels])
@@ -89,7 +95,10 @@ def _draw_outcomes(ax: Axes, arrows: np.ndarray, names: list[str], reach: float,
             continue
         placed, (x, y) = np.vstack([placed, tips[k]]), 0.85 * reach * tips[k]
         ax.annotate("", (x, y), (0, 0), arrowprops={"arrowstyle": "->", "color": "#333333"})
-        align = {"ha": "left" if x > 0 else "right", "va": "bottom" if y > 0 else "top"}
+        align: dict[str, Any] = {
+            "ha": "left" if x > 0 else "right",
+            "va": "bottom" if y > 0 else "top",
+        }
         ax.text(x, y, short(names[k]), **align, **plain(most))
     ax.update_datalim(1.1 * reach * placed)
     ax.autoscale_view()

@@ -8,7 +8,17 @@ from matplotlib.lines import Line2D
 
 from ..estimator import MixedMSSL
 from ..tables import find_column, listing
-from .style import FAINT, NEGATIVE, PALETTE, POSITIVE, add_legend, axes_or_new, name_ticks, plain, short
+from .style import (
+    FAINT,
+    NEGATIVE,
+    PALETTE,
+    POSITIVE,
+    add_legend,
+    axes_or_new,
+    name_ticks,
+    plain,
+    short,
+)
 
 _TERM_COLORS = PALETTE[1:]  # and then again with hatching
 

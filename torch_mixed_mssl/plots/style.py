@@ -14,9 +14,7 @@ POSITIVE, NEGATIVE, FAINT = "#0072B2", "#D55E00", "#BBBBBB"
 # The palette of Okabe and Ito. Lines have dashes as a second cue.
 PALETTE = (POSITIVE, NEGATIVE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442")
 LINES: list[dict[str, Any]] = [
-    {"color": color, "linestyle": dashes}
-    for dashes in ("-", "--")
-    for color in PALETTE[:4]
+    {"color": color, "linestyle": dashes} for dashes in ("-", "--") for color in PALETTE[:4]
 ]
 _MAX_NAME = 40
 

@@ -92,7 +92,7 @@ class CompositionPredictor(Predictor):
         return None if log_total is None else log_total.exp().to(self.device)
 
     def _expected_counts(self, chunk: Chunk, noise: Tensor, correlated: Tensor) -> Tensor:
-        """``(n, m)``. Known counts reveal the factors, which leaves the others nearly independent."""
+        """``(n, m)``. Known counts reveal the factors, and leave the others nearly independent."""
         mixtures = [chunk.marginals[k] for k in self._counts]
         given, total = torch.stack([x.given for x in mixtures], 1), self._total(chunk.rows)
         loc = torch.stack([(x.weights * x.loc.mean(0)).sum(0) for x in mixtures], 1)
@@ -104,7 +104,9 @@ class CompositionPredictor(Predictor):
         loc, scale = fixed.where(is_known, loc).clamp(min=-1e30), scale * ~is_known
         shares = torch.empty_like(loc)
         for i, is_informed in enumerate(is_known.any(1).tolist()):
-            shares[i] = loc[i].addcmul(noise if is_informed else correlated, scale[i]).softmax(1).mean(0)
+            shares[i] = (
+                loc[i].addcmul(noise if is_informed else correlated, scale[i]).softmax(1).mean(0)
+            )
         if total is None:
             return shares
         return given.where(is_known, shares * (total - known.sum(1)).clamp(min=0)[:, None])

@@ -28,14 +28,19 @@ def with_scores(predictor: Predictor, rows: Rows) -> Record:
     record, device = predictor.record, predictor.device
     scores = np.full((len(rows), record.prior.num_factors), np.nan)
     if scores.size:
-        (structure, scale), (used, kept) = _structure(record, device), rows.informative(record.weight_kind)
+        (structure, scale), (used, kept) = (
+            _structure(record, device),
+            rows.informative(record.weight_kind),
+        )
 
         def posterior_mean(chunk: Chunk) -> Tensor:
             bounds = columns.intervals(chunk.latent.links, predictor.outcomes(chunk.rows))
             lower, upper = ((x - chunk.latent.loc.mean(0)) / scale for x in bounds)
             return propagate(lower, upper, structure, None, 1e-4, False)[0].factors
 
-        scores[kept] = predictor.gather(posterior_mean, used)[:, : scores.shape[1]] @ _rotation(record)
+        scores[kept] = predictor.gather(posterior_mean, used)[:, : scores.shape[1]] @ _rotation(
+            record
+        )
     frame = pd.DataFrame(scores, rows.labels, _names(scores.shape[1]))
     return dataclasses.replace(record, factor_scores=frame)
 
@@ -52,7 +57,9 @@ def _rotation(record: Record) -> np.ndarray:
 
 def _structure(record: Record, device: torch.device) -> tuple[Structure, Tensor]:
     """The residual covariance, for outcomes over their ``(q,)`` deviations given the factors."""
-    sites = {name: torch.tensor(record.sites[name], device=device) for name in ("Omega", "loadings")}
+    sites = {
+        name: torch.tensor(record.sites[name], device=device) for name in ("Omega", "loadings")
+    }
     loadings, covariance = sites["loadings"], linalg.invert_sparse(sites["Omega"])
     if record.prior.known_loadings is not None:
         loadings = torch.cat([loadings, loadings.new_tensor(record.prior.known_loadings)], 1)

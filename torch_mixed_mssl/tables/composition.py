@@ -21,7 +21,7 @@ _ITERATIONS = 25
 
 @dataclass(frozen=True)
 class Composition:
-    """Each count as a Poisson-lognormal without covariates. Its fields are part of the saved format.
+    """Each count as a Poisson-lognormal without covariates. The fields are in the saved format.
 
     That gives a first estimate of each row's log depth, which becomes its counts' offset. What is
     left of the depth is a factor that loads alike on all counts.
@@ -72,26 +72,30 @@ class Composition:
         return log_total, rest.where(rest.abs() > 1e-9, 0)
 
     def offsets(self, rows: Rows, schema: OutcomeSchema, Y: Tensor | None) -> Tensor:
-        """``(n, q)``, with the depth that the known counts in ``Y`` ``(n, q)`` suggest, or else 0."""
+        """``(n, q)``, with the depth that any known counts in ``Y`` ``(n, q)`` suggest."""
         offset = self.split(rows, schema)[1]
         if Y is not None:
             counts, variance = Y.cpu()[:, self.outcomes], offset.new_tensor(self.scale**2)
             loc = offset[:, self.outcomes] + offset.new_tensor(self.loc)
             depth = start = _first_depth(counts, loc + variance / 2)
             for _ in range(_ITERATIONS):
-                depth = depth + _step(*_derivatives(counts, loc + depth, variance), start - depth, 1)
+                depth = depth + _step(
+                    *_derivatives(counts, loc + depth, variance), start - depth, 1
+                )
             offset[:, self.outcomes] += depth
         return offset
 
     def residuals(self, Y: Tensor, offset: Tensor) -> Tensor:
-        """``(n, m)``: each log abundance's expected distance from its mean, for ``(n, q)`` counts."""
+        """``(n, m)``: each log abundance's expected distance from its mean; from ``(n, q)``."""
         loc, variance = Y.new_tensor(self.loc), Y.new_tensor(self.scale**2)
         counts, loc = Y[:, self.outcomes], loc + offset[:, self.outcomes]
         return (variance * _derivatives(counts, loc, variance)[0]).where(counts.isfinite(), counts)
 
     def depth_loadings(self, z_scale: np.ndarray) -> np.ndarray:
         """``(q, 1)``, for outcomes over ``z_scale``."""
-        return _DEPTH_SD * np.isin(np.arange(len(z_scale)), self.outcomes)[:, None] / z_scale[:, None]
+        return (
+            _DEPTH_SD * np.isin(np.arange(len(z_scale)), self.outcomes)[:, None] / z_scale[:, None]
+        )
 
 
 def count_outcomes(links: Sequence[Link]) -> list[int]:
