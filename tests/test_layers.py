@@ -16,7 +16,8 @@ LAYERS = [
     "random_effects", "results", "estimator", "metrics", "simulation", "plots",
 ]  # fmt: skip
 SUBPACKAGES = [
-    "problem", "effects", "factors", "reading", "steps", "solving", "tuning", "uncertainty",
+    "problem", "effects", "community",
+    "factors", "reading", "steps", "solving", "tuning", "uncertainty",
     "posterior", "progress", "results", "predictive", "diagnostics", "sampling", "mcecm",
 ]  # fmt: skip
 FILES = [path.relative_to(ROOT) for path in sorted((ROOT / PACKAGE).rglob("*.py"))]

@@ -13,6 +13,9 @@ from .distributions import CommunityEffects, CommunityPrecision
 from .links import Link
 from .ops.numerics import as_tensor
 
+# A step costs the cube of the number of covariates, for each outcome.
+_MAX_COVARIATES = 500
+
 
 @dataclass(frozen=True, eq=False)
 class CommunityPrior:
@@ -43,8 +46,19 @@ def trait_matrix(prior: CommunityPrior, links: Sequence[Link], like: Tensor) -> 
     return means if traits is None else torch.cat([means, traits], 1)
 
 
+def check_num_covariates(count: int) -> None:
+    """Refuse more than a community can learn the covariance of."""
+    if count > _MAX_COVARIATES:
+        raise ValueError(
+            f"a community learns the covariance of the slopes of at most {_MAX_COVARIATES} "
+            f"covariates, but there are {count:,}. Use fewer, such as principal components; or "
+            "leave the community out, and let selection='posterior' share strength."
+        )
+
+
 def community_design(X: Tensor, unpenalized: Sequence[int]) -> Tensor:
     """``(n, d)``: ones, and the covariates that have a prior."""
+    check_num_covariates(X.shape[1])
     kept = X.to_dense()[:, [j for j in range(X.shape[1]) if j not in unpenalized]]
     return torch.nn.functional.pad(kept, (1, 0), value=1.0)
 

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..infer import MCECM, Options, Posterior, TunedFit
-from ..random_effects import Factors, Groups, Related, Spatial, TermSchema
+from ..random_effects import Community, Factors, Groups, Related, Spatial, TermSchema
 from ..results import (
     Bootstrap,
     ModelOptions,
@@ -26,6 +26,7 @@ from ..results import (
 )
 from ..tables import Dataset, Limits, OutcomeTypes, Rows, Tensors, WeightKind
 from . import factors
+from .community import record_community, split_community, with_community
 from .posterior import sample_posterior
 from .predicting import Predicting
 from .reporting import Reporting
@@ -42,7 +43,7 @@ from .splits import make_splits
 from .terms import standardize, warn_if_clustered
 
 Auto = Literal["auto"]
-Term = Groups | Spatial | Related | Factors
+Term = Groups | Spatial | Related | Factors | Community
 
 
 class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -65,8 +66,9 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
             likelihood (``"predictive"``). ``"posterior"`` learns the prior and averages over
             models: the estimates are then posterior means, ``num_draws`` is the length of each
             chain, and there are no ``penalties_`` and no ``path_``.
-        random_effects: A list of ``Groups``, ``Spatial``, ``Related`` and ``Factors``, from the
-            module ``random_effects``. The columns of ``X`` that they name are no covariates.
+        random_effects: A list of ``Groups``, ``Spatial``, ``Related``, ``Factors`` and
+            ``Community``, from the module ``random_effects``. The columns of ``X`` that they name
+            are no covariates.
         compositional: The counts tell only shares of each row's total, as sequencing reads do.
             Effects and edges are then those of the log abundances, taking most as unaffected.
         lambda0, lambda1: Spike and slab rates for standardised covariates. ``lambda0`` may be a
@@ -192,13 +194,15 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
         rows = Rows.read(X, y, sample_weight, offset, limits, groups)
         dataset, terms = self._standardize(rows)
         prior = read_prior(self.get_params(deep=False), dataset)
+        prior, traits = with_community(prior, split_community(self.random_effects)[0], dataset)
         term, device = factors.split_factors(self.random_effects)[0], dataset.tensors.Y.device
         unchecked = factors.could_hide_factors(prior, term, dataset)
         if unchecked and (residuals := factors.rough_residuals(dataset)) is not None:
             factors.warn_of_strong_factor(residuals)
             unchecked = False
         prior, fit = self._infer(dataset, prior, term, rows.groups)
-        record = record_terms(record_fit(dataset, prior, fit), dataset, terms, fit)
+        record = record_community(record_fit(dataset, prior, fit), dataset, traits, fit)
+        record = record_terms(record, dataset, terms, fit)
         warn_if_clustered(record, rows, device)
         if term is not None:
             record = with_scores(Predictor(record, device), rows)
@@ -228,9 +232,9 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
         record, seed = self._record, self._seed(random_state)
         data = record.tensors(rows, resolve_dtype(self.dtype), predictor.device)
         program = record.prior.program(data.links, record.rates())
-        optimizer = self._optimizer(
-            program, data, seed, init=record.site_tensors(), joint=record.joint
-        )
+        init = record.site_tensors()
+        init = init if record.community is None else record.community.parts(init)
+        optimizer = self._optimizer(program, data, seed, init=init, joint=record.joint)
         draws = optimizer.bootstrap(
             **data.arguments,
             num_draws=num_draws,

@@ -28,6 +28,28 @@ class Reporting(Fitted):
         """``(q, q)``, likewise for each edge."""
         return self._posterior("edge_probability_", AttributeError).kept.edges.copy()
 
+    @property
+    def phylogenetic_signal_(self) -> float:
+        """From 0 to 1: the share of the slopes' variance, given the traits, that is inherited."""
+        check_is_fitted(self)
+        if "phylogenetic_signal" not in self._record.sites:
+            raise AttributeError("phylogenetic_signal_ needs a fit with Community(phylogeny=...)")
+        return float(self._record.sites["phylogenetic_signal"])
+
+    def trait_effects_table(
+        self, level: float = 0.95, include_intercept: bool = False
+    ) -> pd.DataFrame:
+        """A row for each trait and covariate: ``effect``, and its ``lower`` and ``upper`` limits.
+
+        An effect is the change in an outcome's slope for one unit of the trait, or for a label
+        against the first. Slopes are in residual standard deviations for one unit of the covariate.
+        The covariate ``"(intercept)"`` is the latent mean at the covariates' means.
+        """
+        check_is_fitted(self)
+        if self._record.community is None:
+            raise ValueError("trait_effects_table needs a fit with Community(traits=...)")
+        return self._record.community.table(level, include_intercept)
+
     def selected(self, fdr: float = 0.1) -> np.ndarray:
         """``(q, p)`` booleans: the most effects of which at most ``fdr`` are expected false."""
         return self._shaped(self._posterior("selected").selected(fdr).T).T

@@ -10,6 +10,7 @@ from scipy import stats
 from ..random_effects import TermSchema, learn_ranges
 from ..results import Predictor, Record, checks
 from ..tables import Dataset, Rows, WeightKind, listing, warn
+from .community import split_community
 from .factors import split_factors
 from .settings import has_automatic_penalties
 
@@ -25,6 +26,7 @@ def standardize(
     device: torch.device,
 ) -> tuple[Dataset, TermSchema | None]:
     """The training rows, with the columns of any terms turned from covariates into bases."""
+    community, terms = split_community(split_factors(params["random_effects"])[1])
 
     def learn(rows: Rows, exempt: Any) -> Dataset:
         return Dataset.learn(
@@ -39,9 +41,10 @@ def standardize(
             robust=params["df"] is not None,
             full_coding=has_automatic_penalties(params),
             compositional=params["compositional"],
+            has_community=community is not None,
         )
 
-    if not (terms := split_factors(params["random_effects"])[1]):
+    if not terms:
         return learn(rows, params["unpenalized"]), None
     used, _ = rows.informative(kind)
     schema = TermSchema.learn(terms, used.X, used.weights, params["impute"])

@@ -9,6 +9,7 @@ from .posterior import Support as Support
 from .posterior import credible_sets as credible_sets
 from .posterior import select as select
 from .posterior import select_edges as select_edges
+from .predictive import KnownCommunity as KnownCommunity
 from .predictive import KnownEffects as KnownEffects
 from .predictive import LatentMixture as LatentMixture
 from .predictive import NewEffects as NewEffects
@@ -21,6 +22,7 @@ from .sampling import pilot_of as pilot_of
 from .solving import Options as Options
 from .tuning import Request as Request
 from .tuning import TuningPath
+from .tuning import community_units as community_units
 from .tuning import kernel_values as kernel_values
 
 __all__ = [

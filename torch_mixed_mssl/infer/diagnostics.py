@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import torch
 
-from .problem import select
+from .problem import CommunityErrors, select
 from .reading import Program
 from .results import ConvergenceWarning, Fit
 from .solving import (
@@ -36,7 +36,18 @@ def as_fits(program: Program, solution: Solution, seed: int) -> list[Fit]:
         history = dict(zip(HISTORY_FIELDS, lines[lines[:, -1].isfinite()].mT, strict=True))
         sites = {name: value[k] for name, value in values.items()}
         effects = effect_posteriors(program, select(solution.state, members[k]), seed)
-        fits.append(Fit(sites, converged, history, seed, _effect_posteriors=effects))
+        errors = solution.state.community and solution.state.community.errors
+        errors = errors and CommunityErrors(*(x[k] for x in errors))
+        fits.append(
+            Fit(
+                sites,
+                converged,
+                history,
+                seed,
+                _effect_posteriors=effects,
+                _community_errors=errors,
+            )
+        )
     return fits
 
 

@@ -25,8 +25,8 @@ from .solving import (
     Run,
     Settings,
     Solution,
+    advance,
     explore,
-    iterate,
     learn_kernels,
     log_spike_and_slab,
     log_unpenalized,
@@ -158,7 +158,7 @@ class MCECM:
             )
         problem = self._stepping.program.problem
         with torch.no_grad():
-            run, _ = iterate(problem, self._stepping.run, self._stepping.settings)
+            run, _ = advance(problem, self._stepping.run, self._stepping.settings)
             log_posterior = log_unpenalized(problem, run.state) + log_spike_and_slab(
                 problem, run.state
             )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .posterior import CredibleSet, Marginals, Support, credible_sets, select, select_edges
+from .problem import CommunityErrors
 from .tuning import TuningPath
 from .uncertainty import EffectPosterior
 
@@ -38,6 +39,7 @@ class Fit:
     _effect_posteriors: dict[str, EffectPosterior] | None = field(
         default=None, repr=False, kw_only=True
     )
+    _community_errors: CommunityErrors | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def values(self) -> dict[str, Tensor]:

@@ -9,6 +9,7 @@ from importlib.util import find_spec
 if find_spec("matplotlib") is None:
     raise ImportError("the plots need matplotlib, which the 'plot' extra installs")
 
+from .community import plot_traits
 from .estimates import plot_effects, plot_intervals, plot_network
 from .fitting import plot_convergence, plot_criterion, plot_path
 from .inclusion import plot_inclusion
@@ -27,5 +28,6 @@ __all__ = [
     "plot_path",
     "plot_residuals",
     "plot_spatial",
+    "plot_traits",
     "plot_variance",
 ]

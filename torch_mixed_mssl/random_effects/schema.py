@@ -117,8 +117,8 @@ def _checked(terms: Any) -> list[Groups | Spatial | Related]:
     for term in terms:
         if not isinstance(term, Groups | Spatial | Related):
             raise TypeError(
-                "random_effects must be a list of Groups, Spatial, Related and Factors, from "
-                f"torch_mixed_mssl.random_effects; got {term!r}"
+                "random_effects must be a list of Groups, Spatial, Related, Factors and Community, "
+                f"from torch_mixed_mssl.random_effects; got {term!r}"
             )
         if not isinstance(term, Spatial) and np.ndim(term.column) != 0:
             raise TypeError(

@@ -1,5 +1,6 @@
 """The terms that a user asks for. They only hold their arguments, which ``fit`` checks."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
@@ -55,6 +56,24 @@ class Factors:
     """
 
     number: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Community:
+    """Each outcome's intercept and slopes vary around a mean that outcomes of its type share.
+
+    That mean is shifted by the outcome's traits, and relatives depart from it alike. An outcome
+    whose column of ``y`` is all NaN is predicted from those. See docs/community.md.
+
+    Args:
+        traits: A frame of numbers and categories, indexed by outcome. It may have gaps, other rows
+            and any order.
+        phylogeny: Newick text, the path of a file of it, or a square frame of correlations or
+            covariances. Tips that are no outcome are pruned.
+    """
+
+    traits: pd.DataFrame | None = field(default=None, repr=False)
+    phylogeny: str | os.PathLike[str] | pd.DataFrame | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,10 @@ class Traits(NamedTuple):
     names: list[str]  # (c,)
     contrasts: np.ndarray  # (c, t): from the columns' effects to those in the user's units
 
+    @classmethod
+    def none(cls, num_outcomes: int) -> "Traits":
+        return cls(np.zeros((num_outcomes, 0)), [], np.zeros((0, 0)))
+
 
 def read_traits(traits: Any, outcomes: OutcomeSchema) -> Traits:
     """Numbers are standardised, each label gets an indicator, and a gap takes the mean."""
@@ -61,7 +65,7 @@ def _rows_of(traits: Any, outcomes: OutcomeSchema) -> pd.DataFrame:
 
 def _encode(column: pd.Series, name: str) -> Traits:
     """Gaps stay NaN."""
-    where, nothing = f"trait {name!r}", Traits(np.zeros((len(column), 0)), [], np.zeros((0, 0)))
+    where, nothing = f"trait {name!r}", Traits.none(len(column))
     if column.isna().all():
         return nothing
     if not holds_labels(column, where):

@@ -2,6 +2,7 @@
 
 from . import checks, report, storage
 from .bootstrap import Bootstrap
+from .community import FittedCommunity
 from .composition import predictor_for
 from .factors import factor_loadings, with_scores
 from .posterior import LIKELY
@@ -16,6 +17,7 @@ from .terms import record_terms, variance_table
 __all__ = [
     "LIKELY",
     "Bootstrap",
+    "FittedCommunity",
     "ModelOptions",
     "Penalties",
     "PenaltyPath",

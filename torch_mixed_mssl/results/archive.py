@@ -72,7 +72,7 @@ def check_record(record: Any, archive: Archive) -> Record:
     pairs = zip(covariates.names, covariates.labels, strict=True)
     archive.spend(sum(len(name) * len(labels or ()) for name, labels in pairs), "naming its labels")
     p, q = len(covariates.sources), len(record.outcomes.names)
-    shapes = [
+    shapes: list[tuple[Any, tuple[int, ...]]] = [
         (record.sites["B"], (p, q)),
         (record.sites["Omega"], (q, q)),
         *((x, (p,)) for x in (scaling.x_center, scaling.x_scale, record.indicators)),
@@ -84,6 +84,12 @@ def check_record(record: Any, archive: Archive) -> Record:
         shapes += [(x, (len(composition.outcomes),)) for x in (composition.loc, composition.scale)]
     if record.posterior is not None:
         shapes.append((record.posterior.inclusion, (q, p)))
+    if (community := record.community) is not None:
+        sizes = (len(community.effects), len(community.traits), len(community.covariates))
+        shapes += [(community.effects, sizes), (community.deviations, sizes)]
+        if record.posterior is None:
+            d = 1 + len(community.columns)
+            shapes += [(community.specific, (p, q)), (community.covariance, (q, d, d))]
     for layout, term in [] if record.terms is None else record.terms.parts:
         shapes += [(term.prior, (q, q)), (term.mean, (len(term.mean), q))]
         if isinstance(layout, Places):

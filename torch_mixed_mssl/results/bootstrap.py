@@ -1,6 +1,6 @@
 """Bootstrap draws in the user's units, with their summaries."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,8 @@ class Bootstrap:
     @classmethod
     def of(cls, draws: Draws, record: Record, seed: int) -> "Bootstrap":
         """From draws on the standardised scale of ``record``."""
+        if record.community is not None:
+            draws = replace(draws, values=record.community.totals(draws.values))
         coef, intercept, precision = record.parameters(draws.values)
         arrays = {name: to_numpy(value) for name, value in draws.values.items() if name != "B"}
         arrays |= {"B": coef.swapaxes(1, 2), "intercept": intercept, "Omega": precision}

@@ -141,7 +141,9 @@ class Predictor:
         record, (num_draws, q, p) = self.record, self.coef.shape
         rows, condition = self._matched(rows), condition and rows.y is not None
         width = rows.X.num_stored // len(rows) if rows.X.is_sparse else p
-        width += q * q * (num_draws > 1) + (self.effects.row_cost if self.effects else 0)
+        width += q * q * (num_draws > 1 or record.community is not None) + (
+            self.effects.row_cost if self.effects else 0
+        )
         # Each draw takes some temporaries, and many more if it is split into components.
         is_split = condition or record.prior.df is not None
         width += q * (max(512, 32 * num_draws) if is_split else 16 * num_draws)
@@ -168,11 +170,12 @@ class Predictor:
         if (offset := record.offsets(rows)) is not None:
             links, shift = columns.with_offsets(links, offset.to(loc))
             loc = loc + shift
-        latent = LatentMixture(links, loc, self.covariance[draws], record.prior.df)
+        shared = [] if record.community is None else record.community.errors(X, record.scaling)
+        latent = LatentMixture(links, loc, self.covariance[draws], record.prior.df, shared)
         if self.effects is None:
             return X, latent
         effects, known, new = self.effects.at(rows.X, len(self.coef), draws)
-        return X, dataclasses.replace(latent, loc=loc + effects, known=known, new=new)
+        return X, dataclasses.replace(latent, loc=loc + effects, known=[*shared, *known], new=new)
 
     def _change(self, k: int, outcome: OutcomeMixture, start: Tensor, stop: Tensor) -> Tensor:
         """``(S, n)``: of the expected outcome, between two shifts of its latent value."""

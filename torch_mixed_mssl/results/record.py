@@ -24,6 +24,7 @@ from ..tables import (
     WeightKind,
     listing,
 )
+from .community import FittedCommunity
 from .posterior import LIKELY, KeptPosterior
 
 _SPREAD = {"Omega", "loadings"}  # the sites of the residual covariance
@@ -118,6 +119,7 @@ class Record:
         joint_draws: Whether the posterior's draws of all sites fit together. Before version 3 of
             the saved format, those of the terms' effects were for another basis.
         factor_scores: Training rows by factors, if the fit had ``Factors``.
+        community: With one, the sites ``B`` and ``intercept`` are totals that include it.
     """
 
     covariates: CovariateSchema
@@ -146,6 +148,7 @@ class Record:
     joint_draws: bool = False
     composition: Composition | None = None
     factor_scores: pd.DataFrame | None = None
+    community: FittedCommunity | None = None
 
     @property
     def inputs(self) -> CovariateSchema:

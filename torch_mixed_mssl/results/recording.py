@@ -17,7 +17,8 @@ from .record import ModelOptions, Penalties, PenaltyPath, Record
 def record_fit(dataset: Dataset, prior: ModelOptions, fit: TunedFit | Posterior) -> Record:
     """All that is kept of ``fit``, which is of a ``MixedOutcomeModel`` on ``dataset.tensors``."""
     data, values = dataset.tensors, fit.mean if isinstance(fit, Posterior) else fit.values
-    _warn_of_separation(dataset, values["B"])
+    if prior.community is None:  # which limits the effects
+        _warn_of_separation(dataset, values["B"])
     inside = (~((data.Y < 0) | (data.Y > 1)).any(0)).tolist()
     return Record(
         dataset.covariates,

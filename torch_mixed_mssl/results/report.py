@@ -57,7 +57,8 @@ def standardized_coefficients(record: Record) -> np.ndarray:
 def effects_table(record: Record, include_zeros: bool) -> pd.DataFrame:
     rates, sites = record.rates(), record.site_tensors()
     prior = SpikeSlabLaplace(rates["lambda0"], rates["lambda1"], sites["theta"])
-    in_slab = prior.slab_probability(sites["B"]).numpy().T.copy()
+    sparse = sites["B"] if record.community is None else record.community.parts(sites)["B"]
+    in_slab = prior.slab_probability(sparse).numpy().T.copy()
     in_slab[:, record.prior.unpenalized] = np.nan
     coef = record.scaling.coefficients(sites["B"])
     return effect_rows(
@@ -65,6 +66,7 @@ def effects_table(record: Record, include_zeros: bool) -> pd.DataFrame:
         (coef != 0) | include_zeros,
         coefficient=coef,
         standardized=standardized_coefficients(record),
+        **({} if record.community is None else {"specific": record.scaling.coefficients(sparse)}),
         slab_probability=in_slab,
     )
 

@@ -23,6 +23,7 @@ from ..links import Link
 from ..random_effects import SAVED_CLASSES
 from ..tables import Composition, CovariateSchema, OutcomeSchema, Scaling, as_label
 from .archive import Archive, check_record
+from .community import FittedCommunity
 from .posterior import KeptPosterior
 from .record import ModelOptions, Penalties, PenaltyPath, Record
 
@@ -35,6 +36,7 @@ _RECORDS = {
         CommunityPrior,
         Composition,
         CovariateSchema,
+        FittedCommunity,
         KeptPosterior,
         OutcomeSchema,
         Penalties,
@@ -124,8 +126,15 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         arrays[key := f"array_{len(arrays)}"] = value
         return {"array": key}
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, pd.Categorical):
+        levels = [as_label(label) for label in value.categories]
+        return {"categorical": _encode([value.codes, levels, bool(value.ordered)], arrays)}
     if isinstance(value, pd.DataFrame):
         labels = [[as_label(label) for label in axis] for axis in value.axes]
+        if not all(dtype.kind in "iuf" for dtype in value.dtypes):
+            return {"table": _encode([[_cells(x) for _, x in value.items()], *labels], arrays)}
         return {"frame": _encode([value.to_numpy(float), *labels], arrays)}
     if isinstance(value, list | range | np.ndarray | pd.Index | pd.Series):
         return [_encode(item, arrays) for item in value]
@@ -154,6 +163,12 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     raise TypeError(f"a {name} has no saved form")
 
 
+def _cells(column: pd.Series) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array
+    return [None if pd.isna(value) else as_label(value) for value in column]
+
+
 def _decode(value: Any, archive: Archive, depth: int = 0) -> Any:
     def inner(item: Any) -> Any:
         return _decode(item, archive, depth + 1)
@@ -175,6 +190,13 @@ def _decode(value: Any, archive: Archive, depth: int = 0) -> Any:
             if not isinstance(values, np.ndarray) or values.shape != (len(index), len(columns)):
                 raise ValueError("a frame has other values than one for each pair of its labels")
             return pd.DataFrame(values, index, columns)
+        case "categorical":
+            return pd.Categorical.from_codes(*inner(content))
+        case "table":
+            cells, index, columns = inner(content)
+            if not all(isinstance(column, list | pd.Categorical) for column in cells):
+                raise ValueError("a table has a column that is no list")
+            return pd.DataFrame(dict(enumerate(cells)), index).set_axis(columns, axis=1)
         case "tuple":
             return tuple(inner(content))
         case "dict":

@@ -54,9 +54,11 @@ def variance_table(record: Record, shares: bool) -> pd.DataFrame:
 
 def summary_sections(record: Record) -> list[str]:
     """What the summary says of the terms, if there are any."""
-    if record.terms is None and record.factor_scores is None:
+    if record.terms is None and record.factor_scores is None and record.community is None:
         return []
     lines = ["Random effects"]
+    if record.community is not None:
+        lines.append(record.community.description(record.sites.get("phylogenetic_signal")))
     if record.factor_scores is not None:
         lines.append(f"factors: {record.prior.num_factors}; the edges are those that they leave")
     for layout, term in [] if record.terms is None else record.terms.parts:

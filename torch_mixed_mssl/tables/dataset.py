@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..community import check_num_covariates
 from ..distributions import Basis
 from ..infer import require_memory
 from ..links import Link, columns
@@ -94,12 +95,13 @@ class Dataset:
         robust: bool,
         full_coding: bool,
         compositional: bool,
+        has_community: bool,
     ) -> "Dataset":
         """Interpret, encode and standardise the rows. Without a ``dtype``, ``X`` keeps its own.
 
         With ``keep_copies``, duplicated covariates stay in, to share a probability. A ``robust``
         model needs no advice on outliers among the outcomes. ``full_coding`` gives a category
-        no reference label.
+        no reference label. In a community, outcomes may be rare or without any record.
         """
         rows, kept = every.informative(weight_kind)
         assert rows.y is not None
@@ -110,10 +112,10 @@ class Dataset:
             )
         require_memory(*rows.X.shape, rows.y.shape[1], 0, torch.float32, device, rows.X.num_stored)
 
-        outcomes, links = OutcomeSchema.learn(rows.y, outcome_types)
+        outcomes, links = OutcomeSchema.learn(rows.y, outcome_types, has_community)
         Y, offset = outcomes.encode(rows.y), rows.offsets(outcomes)
         columns.check_outcomes(rows.links(outcomes, links), Y, outcomes.names, rows.labels)
-        diagnose(outcomes, Y)
+        diagnose(outcomes, Y, has_community)
         composition, needed = None, offset
         if compositional:
             composition, links = Composition.learn(links, outcomes, rows, Y)
@@ -128,6 +130,9 @@ class Dataset:
             exempt = covariates.positions(unpenalized, "unpenalized")
             covariates = covariates.without_references(rows.X, rows.weights, exempt)
         exempt, X = covariates.positions(unpenalized, "unpenalized"), covariates.encode(rows.X)
+        if has_community:  # its intercepts are those at the covariates' means
+            check_num_covariates(X.shape[1])
+            X = X.to_dense()
         indicators = indicator_columns(X)
         scaling = Scaling.learn(X, Y, row_links, offset, torch.from_numpy(rows.weights.copy()))
         warn_of_outliers(X, covariates.encoded_names, rows.labels, "X")

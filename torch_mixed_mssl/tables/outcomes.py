@@ -35,16 +35,29 @@ class OutcomeSchema:
     labels: list[list[Label] | None]
 
     @classmethod
-    def learn(cls, table: Table, outcome_types: OutcomeTypes) -> tuple["OutcomeSchema", list[Link]]:
-        """The schema, and a link for each outcome."""
+    def learn(
+        cls, table: Table, outcome_types: OutcomeTypes, allow_empty: bool = False
+    ) -> tuple["OutcomeSchema", list[Link]]:
+        """The schema, and a link for each outcome. An empty one is like the others of its type."""
         names = table.names or [f"y{k}" for k in range(table.shape[1])]
         declared, columns = _declared_links(outcome_types, names), table.columns()
-        links, labels = zip(*map(_interpret, columns, names, declared), strict=True)
+        is_empty = [allow_empty and column.isna().all() for column in columns]
+        found = {
+            k: _interpret(columns[k], names[k], declared[k])
+            for k in range(len(names))
+            if not is_empty[k]
+        }
+        kinds = [
+            found.get(k) or _like_others(names[k], declared[k], list(found.values()))
+            for k in range(len(names))
+        ]
+        links, labels = zip(*kinds, strict=True)
         whole = [
             name
             for name, column, given, link in zip(names, columns, declared, links, strict=True)
             if given is None
             and isinstance(link, Continuous)
+            and column.notna().any()
             and _is_whole(to_numbers(column, name))
         ]
         if whole:
@@ -122,12 +135,14 @@ def observed_rows(table: Table) -> np.ndarray:
     return ~np.logical_and.reduce([mask.to_numpy(dtype=bool) for mask in blank])
 
 
-def diagnose(schema: OutcomeSchema, outcomes: Tensor) -> None:
+def diagnose(schema: OutcomeSchema, outcomes: Tensor, allow_rare: bool = False) -> None:
     """Warn about outcomes ``(n, q)`` that can be fitted, but say little."""
     constant, rare, copies = [], [], []
     first_with: dict[bytes, str] = {}
     for name, labels, column in zip(schema.names, schema.labels, outcomes.numpy().T, strict=True):
         counts = np.unique(column[~np.isnan(column)], return_counts=True)[1]
+        if len(counts) == 0 or (allow_rare and labels and counts.sum() - counts.max() < _FEW):
+            continue
         if len(counts) == 1:
             constant.append(name)
             continue
@@ -171,7 +186,7 @@ def _interpret(column: pd.Series, name: str, link: Link | None) -> tuple[Link, l
     """The link of one outcome, and its labels if it has levels."""
     where = f"column {name!r} of y"
     if column.isna().all():
-        raise ValueError(f"{where} has no observed value; drop it")
+        raise ValueError(f"{where} has no observed value; drop it, or predict it with a Community")
     if link is not None and not isinstance(link, Binary | Ordinal):
         return link, None
     if holds_labels(column, where):
@@ -191,6 +206,25 @@ def _interpret(column: pd.Series, name: str, link: Link | None) -> tuple[Link, l
     if link is None:
         return Continuous(), None
     raise ValueError(f"{where} is declared binary, but holds {listing(_as_labels(levels), 8)}")
+
+
+def _like_others(
+    name: str, link: Link | None, others: list[tuple[Link, list[Label] | None]]
+) -> tuple[Link, list[Label] | None]:
+    """The link and the labels of an outcome without records."""
+    if link is not None and not isinstance(link, Binary | Ordinal):
+        return link, None
+    alike = [x for x in others if link is None or type(x[0]) is type(link)]
+    size = 2 if isinstance(link, Binary) else getattr(link, "num_levels", None)
+    alike = [x for x in alike if size is None or len(x[1] or ()) == size]
+    if len({(repr(other), repr(labels)) for other, labels in alike}) == 1:
+        return alike[0]
+    if link is None or size is None:
+        raise ValueError(
+            f"column {name!r} of y has no observed value, and the other outcomes do not tell its "
+            "type; declare it in outcome_types, with the number of any levels"
+        )
+    return link, list(range(size))
 
 
 def _from_labels(column: pd.Series, where: str, link: Link | None) -> tuple[Link, list[Label]]:

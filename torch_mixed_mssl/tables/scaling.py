@@ -63,6 +63,13 @@ class Scaling:
         scale = ((seen * (typical - center).square()).sum(0) / seen.sum(0)).sqrt()
         scale = torch.where(scale > 1e-14 * center.abs(), scale, center.abs() + (center == 0))
         free = Y.new_tensor([link.identifies_scale for link in links], dtype=torch.bool)
+        # An outcome without records takes the typical units of the others.
+        is_empty, units = center.isnan(), torch.stack([center, scale.log()])
+        typical = units.where(free, torch.nan).nanmean(1).nan_to_num()
+        center, scale = (
+            center.where(~is_empty, typical[0]),
+            scale.where(~is_empty, typical[1].exp()),
+        )
         return cls(x_center, x_scale, center.where(free, 0).numpy(), scale.where(free, 1).numpy())
 
     def covariates(self, X: Tensor, dtype: torch.dtype | None, device: torch.device) -> Tensor:

@@ -40,11 +40,15 @@ class Residuals:
         """
         design, observations = problem.design, problem.observations
         stretch: Tensor | float = 1.0
+        noise_precision = state.precision.diagonal(0, 1, 2)[..., None]
         if problem.terms is not None and state.effects is not None:
             cavity, before = Cavity.of(problem, state), state.precision
             state = cavity.leave_out(state, problem.terms.within(design.weights).clamp(max=1))
             widening = (before.diagonal(0, 1, 2) / state.precision.diagonal(0, 1, 2)).sqrt()
             stretch = cavity.stretch * widening[..., None].to(cavity.stretch)
+        state, added = state.without_community()
+        if added is not None:
+            stretch = (stretch**2 + added * noise_precision.to(added)).sqrt()
         mean = state.mean(problem)
         lower, upper = (
             ((x - mean) / stretch)[0].mT.to(mean.dtype).contiguous()

@@ -34,7 +34,7 @@ class KnownEffects:
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
         """``(count, n, q)``. Rows that share a level share its draw."""
         basis, covariance, share = self._in_use()
-        draws = _draw(covariance, count, generator).movedim(2, 0)
+        draws = draw_normals(covariance, count, generator).movedim(2, 0)
         return (basis @ (draws * share)).where(self.is_known[:, None], basis @ draws)
 
     def _in_use(self) -> tuple[Basis, Tensor, Tensor]:
@@ -68,7 +68,9 @@ class NewEffects:
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
         """``(count, n, q)``, where S is 1 or ``count``."""
         levels, index = self.level.unique(return_inverse=True)
-        draws = _draw(self.covariance, len(levels) * count // len(self.covariance), generator)
+        draws = draw_normals(
+            self.covariance, len(levels) * count // len(self.covariance), generator
+        )
         return self.factor[..., None] * draws.mT.reshape(count, len(levels), -1)[:, index]
 
     def take(self, draws: Tensor | slice) -> "NewEffects":
@@ -83,7 +85,7 @@ def _entries(covariance: Tensor, diagonal: bool) -> Tensor:
     return covariance.diagonal(0, -2, -1) if diagonal else covariance.flatten(-2)
 
 
-def _draw(covariance: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+def draw_normals(covariance: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
     """``(r, q, q) -> (r, q, count)``. The covariances may be singular."""
     scale = covariance.diagonal(0, 1, 2).sqrt()[..., None]
     values, vectors = torch.linalg.eigh((covariance / (scale * scale.mT)).nan_to_num())

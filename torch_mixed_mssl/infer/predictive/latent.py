@@ -11,6 +11,7 @@ from ...links import Link, columns
 from ...ops.gaussian import box, student
 from ...ops.numerics import running_sum
 from ...ops.shapes import BLOCK_ELEMENTS
+from .community import KnownCommunity
 from .effects import KnownEffects, NewEffects
 
 # Of the quasi-Monte Carlo rule. Draws share them out, so that their errors cancel as in one rule.
@@ -32,7 +33,7 @@ class LatentMixture:
     loc: Tensor
     covariance: Tensor
     df: float | None = None
-    known: Sequence[KnownEffects] = ()
+    known: Sequence[KnownEffects | KnownCommunity] = ()
     new: Sequence[NewEffects] = ()
     scatter: Tensor | None = None
 
@@ -133,7 +134,7 @@ class LatentMixture:
         return columns.observe(links, latent).where(given.isnan(), given)
 
     @property
-    def _effects(self) -> list[KnownEffects | NewEffects]:
+    def _effects(self) -> list[KnownEffects | KnownCommunity | NewEffects]:
         return [*self.known, *self.new]
 
     def _blocks(self) -> Iterator[tuple[int, "LatentMixture", int, int]]:

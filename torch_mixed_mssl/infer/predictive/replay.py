@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...distributions import GaussianEffects, LatentRegression
+from ...distributions import CommunityEffects, GaussianEffects, LatentRegression
 from ...links import KnotLink, Link, columns
 from ...ops import sparse
 from ..problem import require_bytes
 from ..reading import Call, Site, Substitute, contents, unwrap
 from ..results import Draws, Fit
 from ..uncertainty import EffectPosterior
+from .community import KnownCommunity
 from .effects import KnownEffects, NewEffects
 from .latent import LatentMixture
 from .predictive import Predictive
@@ -52,6 +53,11 @@ def read_predictive(call: Call, result: Fit | Draws, num_draws: int) -> Predicti
         raise ValueError(f"the offset of site {name!r} has NaN or infinite values")
     if isinstance(result, Fit) and result._effect_posteriors:
         latent = replace(latent, known=_known(sites, result._effect_posteriors, latent.loc))
+    if isinstance(result, Fit) and (errors := result._community_errors):
+        priors = (contents(site)[0] for site in sites.values())
+        shared = next(x.design for x in priors if isinstance(x, CommunityEffects))
+        unknown = KnownCommunity(shared.to(latent.loc), errors.covariance.to(latent.loc))
+        latent = replace(latent, known=[*latent.known, unknown])
     return Predictive(latent, None if given.isnan().all() else given, design.dtype)
 
 

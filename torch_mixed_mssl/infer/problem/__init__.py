@@ -1,6 +1,7 @@
 """What every algorithm works on: a batch of problems, and their state."""
 
 from .batch import choose, concatenate, first, repeat, select
+from .community import Community, CommunityCovariance, CommunityErrors, CommunityState
 from .covariates import Covariates
 from .design import Design
 from .factors import FactorCovariance, FactorPrior
@@ -25,6 +26,10 @@ from .shards import Shards
 from .terms import Effects, Term, Terms
 
 __all__ = [
+    "Community",
+    "CommunityCovariance",
+    "CommunityErrors",
+    "CommunityState",
     "Covariates",
     "Design",
     "Effects",

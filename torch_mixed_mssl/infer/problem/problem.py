@@ -14,6 +14,7 @@ from torch import Tensor
 from ...ops import linalg
 from ...ops.gaussian.propagation import Sites
 from ...ops.penalized.mixture import Mixture
+from .community import Community, CommunityState
 from .design import Design
 from .factors import FactorCovariance, FactorPrior
 from .terms import Effects, Terms
@@ -187,6 +188,7 @@ class Problem(NamedTuple):
     independent: bool = False  # a promise that the precision is diagonal, which saves work
     factors: FactorPrior | None = None  # as declared; ``solve`` takes such a problem apart
     covariance: FactorCovariance | None = None  # held, and seen only by the E step
+    community: Community | None = None
 
     def apart(self) -> "Problem":
         """With the outcomes independent, given any factors whose loadings are known."""
@@ -224,12 +226,21 @@ class State(NamedTuple):
     chains: LatentChains | Sites | None  # what one E step leaves to the next, if anything
     effects: Effects | None = None
     loadings: Tensor | None = None  # (K, q, r); None until they have a start
+    community: CommunityState | None = None
 
     def mean(self, problem: Problem) -> Tensor:
         """The latent mean, ``(K, q, n)``."""
         mean = self.linear + (self.intercept + self.offset)
         mean = mean if self.effects is None else mean + self.effects.fitted
+        mean = mean if self.community is None else mean + self.community.fitted
         return mean if problem.shift is None else mean + problem.shift
+
+    def without_community(self) -> tuple["State", Tensor | None]:
+        """With any community as the other rows predict it, and the variance ``(K, q, n)`` left."""
+        if self.community is None:
+            return self, None
+        offset = self.offset + self.community.cavity_mean
+        return self._replace(offset=offset, community=None), self.community.cavity_variance
 
     def apart(self, problem: Problem) -> "State":
         """For ``problem.apart()``: with the same residual variances, and no correlations."""
@@ -242,6 +253,7 @@ class State(NamedTuple):
         """Mask ``(K, 1, 1)``. The coefficients, and any effects, show in the first row's mean."""
         parts = [self.linear[..., :1], self.intercept, self.precision, self.theta, self.gaps]
         parts += [] if self.effects is None else [self.effects.variance, self.effects.correlation]
+        parts += [] if self.community is None else [self.community.values]
         flat = torch.cat([part.flatten(1) for part in parts if part is not None], 1)
         return flat.isfinite().all(1)[:, None, None]
 

@@ -43,6 +43,9 @@ class Program:
         if reading.effects is not None and shards.size > 1:
             name = reading.effects.names[0].effects
             raise refuse(name, "Gaussian effects need all rows in one process, not a process group")
+        self.community_sites = reading.community
+        if reading.community is not None and shards.size > 1:
+            raise refuse(reading.community.name, "it needs all rows in one process")
         with torch.no_grad():
             covariates = Covariates.of(reading.X, "intercept" in self.roles, shards)
             design = Design.of(covariates, reading.row_weights[None])
@@ -69,6 +72,7 @@ class Program:
             terms=terms,
             independent=reading.precision_prior is None and not reading.precision.tril(-1).any(),
             factors=reading.factor_prior(),
+            community=None if reading.community is None else reading.community.community,
         )
         self._placeholders = reading.placeholders
         self.kernel_position: Tensor | None = None
@@ -143,6 +147,9 @@ class Program:
         state = State(
             coefficients, intercept, linear, offset, precision, theta, eta, gaps, further, None
         )
+        if reading.community is not None:
+            community = reading.community.initial(values, intercept)
+            state = state._replace(intercept=0 * intercept, community=community)
         if "loadings" in given:
             state = state._replace(loadings=given["loadings"].double()[None])
         if self.effect_sites is None:
@@ -175,6 +182,8 @@ class Program:
                 reading.further.load(vector)
                 members.append({k: value.clone() for k, value in reading.further.values().items()})
             values |= {name: torch.stack([m[name] for m in members]) for name in members[0]}
+        if reading.community is not None and state.community is not None:
+            values |= reading.community.values(state.community)
         batch = len(state.coefficients)
         if self.effect_sites is not None and state.effects is not None:
             values |= self.effect_sites.values(state.effects)
@@ -206,7 +215,8 @@ class Program:
         seen = typical.isfinite()
         typical = torch.where(seen, typical - known_mean, 0)
         count = design.sum(seen[None].double()).clamp(min=1e-30)
-        mean = design.sum(typical) / count * design.covariates.has_intercept
+        has_level = design.covariates.has_intercept or self.problem.community is not None
+        mean = design.sum(typical) / count * has_level
         variance = design.sum((typical - mean).square() * seen) / count
         variance = torch.where(variance > 1e-20 * mean.square(), variance, 1)
         return mean.to(known_mean.dtype), variance[..., 0]

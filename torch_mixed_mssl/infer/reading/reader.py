@@ -20,6 +20,7 @@ from ...links import Continuous, KnotLink, columns
 from ...ops import sparse
 from ...ops.numerics import as_tensor
 from ..problem import FactorPrior, Knots, SlabGroups, SlabPrior, require_memory
+from .community_sites import CommunitySites, community_names
 from .effect_sites import EffectSites, effect_names
 from .further_sites import ProgramSites, mean_offset
 from .tracing import Call, Dependencies, Site, beta_parameters, contents, is_flat, log_prob, refuse
@@ -80,6 +81,7 @@ class Reading:
         if not self.offset.isfinite().all():
             raise ValueError(f"the offset of site {self._observed!r} has NaN or infinite values")
         self.effects = self._read_effects(offset)
+        self.community = self._read_community(offset)
         self.further = self._read_further_sites(call, offset)
 
     @property
@@ -367,6 +369,16 @@ class Reading:
         effects.terms = replace(effects.terms, cluster_weights=clusters)
         return effects
 
+    def _read_community(self, offset: Tensor) -> CommunitySites | None:
+        if not community_names(self._sites, self._depends):
+            return None
+        if self.df is not None:
+            raise refuse(self._observed, "heavy tails (df) cannot be combined with a community")
+        if "intercept" in self.roles:
+            raise refuse(self.roles["intercept"], "the community has the intercepts; leave it out")
+        claim = partial(self._claim, what="prior of a community")
+        return CommunitySites(self._sites, self._depends, claim, offset, self.X)
+
     def _read_further_sites(self, call: Call, offset: Tensor) -> ProgramSites | None:
         leaves = {n: leaf for n, leaf in self._depends.leaves.items() if n not in self._read}
         scored = [
@@ -387,12 +399,15 @@ class Reading:
         terms |= {f"the covariance of {name!r}": x for name, x in factored.items()}
         effects = effect_names(self._sites, self._depends)
         effects += [] if self.effects is None else self.effects.kernel_sites
+        effects += community_names(self._sites, self._depends)
         for what, term in (terms | {"the offset": offset}).items():
             stepped = self._read.difference(effects if term is offset else ())
             for name in stepped.intersection(self._depends.of(term)):
                 raise refuse(name, f"it has a CM step of its own, so it cannot also feed {what}")
         if not leaves:
             return None
+        if self.community is not None:
+            raise refuse(next(iter(leaves)), "a mode takes no further sites beside a community")
         for name in leaves.keys() - set(self._depends.of(offset, *terms.values())):
             raise refuse(name, "it has no effect on the log joint that autograd can follow")
         include_intercept = "intercept" not in self.roles

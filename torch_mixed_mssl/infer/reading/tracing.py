@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.distributions import Independent, transform_to
 
 from ...distributions import (
+    CommunityEffects,
     DiagonalPrecision,
     FactorLoadings,
     GaussianEffects,
@@ -32,7 +33,7 @@ from ..problem import require_bytes
 _COPIES = 20  # of a site's value, that a fit holds at once
 _OWN_PRIORS = (
     *(GaussianEffects, FactorLoadings, SpikeSlabLaplace, SpikeSlabNormal),
-    *(SpikeSlabPrecision, DiagonalPrecision, PartialCorrelationPrecision),
+    *(SpikeSlabPrecision, DiagonalPrecision, PartialCorrelationPrecision, CommunityEffects),
 )
 # Pyro keeps one stack of handlers for the whole process, so threads take turns to run a program.
 _PYRO_STACK = threading.RLock()
@@ -138,6 +139,8 @@ class Substitute(Messenger):
             value = value.reshape(shape)
         elif isinstance(base, torch.distributions.Gamma):
             value = torch.ones_like(distribution.mean)
+        elif isinstance(base, torch.distributions.HalfCauchy):  # it has no mean
+            value = base.scale.expand(shape)
         elif isinstance(base, LatentRegression | LatentGaussian):
             raise refuse(name, "it is not observed; pass the outcomes to the program")
         else:

@@ -4,7 +4,7 @@ from .iteration import Run, Settings, iterate
 from .kernels import learn_kernels
 from .objective import log_spike_and_slab, log_unpenalized
 from .path import explore, read_path, solve_grid
-from .solver import HISTORY_FIELDS, Options, Solution, solve
+from .solver import HISTORY_FIELDS, Options, Solution, advance, solve
 
 __all__ = [
     "HISTORY_FIELDS",
@@ -12,6 +12,7 @@ __all__ = [
     "Run",
     "Settings",
     "Solution",
+    "advance",
     "explore",
     "iterate",
     "learn_kernels",

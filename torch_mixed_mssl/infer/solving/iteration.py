@@ -92,7 +92,7 @@ def iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progre
     run, point = _guarded(problem, run, state, settings)
 
     state, expectations, _, integral = point
-    tolerance, residual = _tolerance(problem, point, settings), expectations.residual
+    tolerance, residual = tolerance_at(problem, point, settings), expectations.residual
     jumped, effect_error, precision_error = run.jumps < 0, 0 * mean_error, 0 * mean_error
     if not problem.hold_mean:
         take = newton_step if suits_newton(problem) else mean_step
@@ -137,7 +137,7 @@ def checked_state(problem: Problem, run: Run, settings: Settings) -> State:
     """The run's state, with its last step undone wherever the safeguard would undo it."""
     point = evaluate(problem, run.state, settings.sampling._replace(memory=run.memory), run.caution)
     gain = Gain.of(problem, run.checkpoint, run.state, point.gradients)
-    undo = gain.judge(problem, run.caution, _tolerance(problem, point, settings))[0]
+    undo = gain.judge(problem, run.caution, tolerance_at(problem, point, settings))[0]
     return restore(problem, undo, run.checkpoint.state, run.state)
 
 
@@ -148,7 +148,7 @@ def _guarded(
     good, sampling = run.checkpoint, settings.sampling._replace(memory=run.memory)
     point = evaluate(problem, state, sampling, run.caution)
     gain = Gain.of(problem, good, state, point.gradients)
-    undo, caution = gain.judge(problem, run.caution, _tolerance(problem, point, settings))
+    undo, caution = gain.judge(problem, run.caution, tolerance_at(problem, point, settings))
     restart, reached = gain.overshot, Checkpoint.of(state, point)
     if undo.any():
         state = restore(problem, undo, good.state, state)
@@ -163,7 +163,7 @@ def _guarded(
     return run._replace(checkpoint=reached, caution=caution, age=age), point
 
 
-def _tolerance(problem: Problem, point: Evaluation, settings: Settings) -> Tensor:
+def tolerance_at(problem: Problem, point: Evaluation, settings: Settings) -> Tensor:
     """``(K, 1, 1)``, in standard errors: with allowances for Monte Carlo error and for rounding."""
     design, state = problem.design, point.state
     noise = point.expectations.noise.clamp(min=0 if state.chains is None else settings.least_noise)

@@ -53,6 +53,8 @@ def log_unpenalized(problem: Problem, state: State) -> Tensor:
     total = problem.design.sum(row_log_likelihood(problem, state)[:, None]).flatten()
     if state.effects is not None and state.effects.log_normalizer is not None:
         total = total + state.effects.log_normalizer
+    if state.community is not None:  # by Laplace's approximation
+        total = total + state.community.log_normalizer
     return total + _log_smooth_priors(problem, state).sum((1, 2))
 
 

@@ -15,6 +15,7 @@ from ...ops.shapes import keep_temporaries_mapped
 from ..factors import Residuals, fit_covariance, holding_covariance
 from ..problem import Problem, State, choose, concatenate, num_chains_for, repeat, select
 from ..steps import SAMPLERS, Sampling, suits_newton
+from .community import iterate_community
 from .constants import (
     CHEAP_DRAWS,
     CROWDED,
@@ -110,7 +111,7 @@ def solve(
     """
     if problem.factors is not None:
         return _solve_with_factors(problem, state, options, rough, on_iteration)
-    if not options.joint and not problem.independent:
+    if (not options.joint or _moves_community(problem)) and not problem.independent:
         return _solve_in_stages(problem, state, replace(options, joint=True), rough, on_iteration)
     keep_temporaries_mapped()
     with torch.inference_mode(problem.further is None), torch.no_grad():
@@ -126,6 +127,15 @@ def solve(
             history = torch.cat([history, rest], 1)
         saturated = _saturated(problem, run.state)
         return Solution(run.state, converged & ~saturated, saturated, history, run.errors)
+
+
+def advance(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progress]:
+    """One iteration, of the kind that the problem needs."""
+    return (iterate_community if _moves_community(problem) else iterate)(problem, run, settings)
+
+
+def _moves_community(problem: Problem) -> bool:
+    return problem.community is not None and not problem.hold_mean
 
 
 def _solve_in_stages(
@@ -167,7 +177,8 @@ def _solve_with_factors(
     means = solve(problem.apart(), state.apart(problem), options, rough, on_iteration)
     start = means.state._replace(precision=state.precision)
     tolerance = max(options.tolerance, ROUGH_TOLERANCE * rough)
-    is_joint = options.joint and problem.terms is None and not problem.hold_mean
+    is_alone = problem.terms is None and problem.community is None
+    is_joint = options.joint and is_alone and not problem.hold_mean
     members = []
     for k in torch.arange(len(state.precision), device=state.precision.device).split(1):
         own, solution, reached = select(problem, k), select(means, k), select(start, k)
@@ -251,7 +262,7 @@ def _converge(
             going, leaving = done.int().argsort(stable=True).split([len(done) - num_done, num_done])
             finished.append(repeat(select(members, leaving), num_done))
             problem, members = select(problem, going), select(members, going)
-        run, progress = iterate(problem, members.run, settings)
+        run, progress = advance(problem, members.run, settings)
         members = members.after(run, progress)
         records.append(blank.index_copy(0, members.place, record(run.state, progress)))
         on_iteration()

@@ -1,5 +1,6 @@
 """The E step and the CM steps, as pure functions of a problem and a state."""
 
+from .community_step import community_step
 from .e_step import e_step, independent_moments
 from .effect_step import integrate
 from .evaluation import Evaluation, Gradients, evaluate
@@ -14,6 +15,7 @@ __all__ = [
     "Evaluation",
     "Gradients",
     "Sampling",
+    "community_step",
     "e_step",
     "evaluate",
     "independent_moments",

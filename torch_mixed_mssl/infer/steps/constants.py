@@ -14,6 +14,9 @@ MAX_CORRECTION = 2.0  # standard deviations by which a mean may differ from that
 # propagation may be from their fixed point, in the first pass and in the final one.
 ROUGH_SITE_ERROR, SITE_ERROR = 0.3, 0.01
 
+# Of an update of the sites of a community. All rows make theirs at once, which overshoots.
+SITE_SHARE = 0.8
+
 # Damping takes a step's curvature from the observed information (0) back to EM's (1).
 MIN_DAMPING = 0.02  # keeps it positive definite where an outcome says nearly nothing
 MIN_ROW_SHARE = 1e-4  # the same in each row of an exact curvature, which has no average to distrust

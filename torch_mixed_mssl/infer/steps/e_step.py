@@ -37,6 +37,8 @@ def e_step(
 
     ``stretch`` ``(K, q, n)`` widens the residuals, which are then counted in units of it.
     """
+    if state.community is not None:
+        return _with_community(problem, state, sampling, stretch)
     df, root = problem.observations.df, None
     if problem.covariance is not None:
         return _with_factors(problem, problem.covariance, state, sampling.rough, stretch)
@@ -105,6 +107,27 @@ def e_step(
         1 - HARMLESS_INERTIA * num_moves / inertia,
         chains,
         1.0 if root is None else (design.sum(root.square()) / design.total).clamp(min=1),
+    )
+
+
+def _with_community(
+    problem: Problem, state: State, sampling: Sampling, stretch: Tensor | None
+) -> Expectations:
+    """What the other rows leave unknown of a community is further noise between z and the link."""
+    (state, added), design = state.without_community(), problem.design
+    assert added is not None
+    covariance, narrow = linalg.invert_sparse(state.precision), 1 if stretch is None else stretch
+    wide = (narrow**2 + added / covariance.diagonal(0, 1, 2)[..., None].to(added)).sqrt()
+    found, ratio = e_step(problem, state, sampling, wide), narrow / wide
+    if stretch is None and not problem.independent:  # edges are those of the scaled residuals
+        return found
+    share = found.observed_share * ratio.square()
+    typical = (design.sum(share) / design.sum(found.observed_share.to(share))).sqrt().double()
+    return found._replace(
+        residual=found.residual * ratio,
+        score=found.score * ratio,
+        observed_share=share.float(),
+        covariance=covariance - (covariance - found.covariance) * typical * typical.mT,
     )
 
 

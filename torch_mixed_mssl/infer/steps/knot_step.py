@@ -16,7 +16,7 @@ from .constants import TRUSTED_CHANGE
 from .e_step import Expectations
 
 
-class _Bins(NamedTuple):
+class Bins(NamedTuple):
     """How each row's bin depends on the gaps, and the likelihood on the bin; all in float64."""
 
     middle: Tensor  # (J, n, R): the derivative of its middle, or of its one finite end
@@ -27,7 +27,7 @@ class _Bins(NamedTuple):
     widening: Tensor  # (K, J, n), weighted: in the log of the width
 
     @classmethod
-    def of(cls, problem: Problem, knots: Knots, state: State, expected: Expectations) -> "_Bins":
+    def of(cls, problem: Problem, knots: Knots, state: State, expected: Expectations) -> "Bins":
         assert expected.widening is not None
         bounds = problem.observations.lower, problem.observations.upper
         has_lower, has_upper = (bound[knots.outcomes].isfinite() for bound in bounds)
@@ -50,7 +50,7 @@ class _Bins(NamedTuple):
 
 def gap_gradient(problem: Problem, knots: Knots, state: State, expected: Expectations) -> Tensor:
     """``(K, J, R)``, of the log likelihood."""
-    return problem.design.covariates.shards.sum(_Bins.of(problem, knots, state, expected).gradient)
+    return problem.design.covariates.shards.sum(Bins.of(problem, knots, state, expected).gradient)
 
 
 def knot_step(
@@ -59,7 +59,7 @@ def knot_step(
     """The state with new gaps, and the size ``(K, q, 1)`` of the full step in standard errors."""
     assert state.gaps is not None
     design, outcomes, gaps = problem.design, knots.outcomes, state.gaps
-    bins, shards = _Bins.of(problem, knots, state, expected), design.covariates.shards
+    bins, shards = Bins.of(problem, knots, state, expected), design.covariates.shards
     curvature = _curvature(state.precision[:, outcomes[:, None], outcomes])
     if state.effects is not None and state.effects.cavity_variance is not None:
         curvature = curvature / (1 + curvature * state.effects.cavity_variance[:, outcomes])

@@ -81,6 +81,11 @@ class Tuning(NamedTuple):
         lambda0, lambda1 = Pattern.of_coefficients(problem).rates(lambda0, lambda1)
         return cls(start, lambda0, lambda1, xi0, xi1, diagonal_rate, unit)
 
+    def with_edges(self, edges: Edges) -> "Tuning":
+        """At the penalty that a search of the edges selected."""
+        xi0 = edges.spike_rates[edges.selected][None]
+        return self._replace(start=edges.state, xi0=xi0, xi1=edges.slab_rate, edges=edges)
+
     def applied_to(self, problem: Problem) -> Problem:
         """The program's problem under the chosen rates."""
         edges = problem.precision_prior

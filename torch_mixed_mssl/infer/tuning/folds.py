@@ -103,6 +103,10 @@ class Residuals(NamedTuple):
         if state.effects is not None and state.effects.cavity_variance is not None:
             effect_variance = folds.held_out(state.effects.cavity_variance).double()
             state = Cavity.of(problem, state).leave_out(state, problem.design.weights.clamp(max=1))
+        state, added = state.without_community()
+        if added is not None:
+            added = folds.held_out(added).double()
+            effect_variance = added if effect_variance is None else effect_variance + added
         bounds = problem.observations.bounds(state.gaps, torch.float64)
         lower, upper, mean = map(folds.held_out, (*bounds, state.mean(problem)))
         return cls(lower - mean, upper - mean, effect_variance, problem.observations.df)

@@ -14,6 +14,7 @@ from ..problem import Problem, State, first, repeat, require_room_for_batch
 from ..reading import Call, Program
 from ..solving import Options, learn_kernels
 from .chosen import Tuning
+from .community import tune_community
 from .constants import SEARCH_DRAWS, SEARCH_ITERATIONS, SEARCH_TOLERANCE
 from .edges import search_edges
 from .effects import enough_rows, most_restoring, score_discount
@@ -46,6 +47,17 @@ def tune(
     )
     prepare = partial(_prepare, problem, start, request, options, on_iteration)
 
+    if problem.community is not None:
+        tuning, observed = tune_community(problem, start, request, on_iteration)
+        if not wants_edges:
+            return tuning
+        search = prepare(splits if request.predictive else []).narrowed()
+        free = tuning.applied_to(problem)._replace(design=search.problem.design)
+        share = observed / tuning.start.precision.diagonal(0, 1, 2)[..., None]
+        members = repeat(tuning.start, len(search.folds.weights))
+        return tuning.with_edges(
+            search_edges(search, free, members, share, tuning.xi1, request.predictive)
+        )
     if request.lambda0 is None:
         search = prepare(splits)
         path = climb(search, lasso=request.predictive and not request.lambda1)
@@ -86,8 +98,7 @@ def tune(
         edges = search_edges(
             search, free, state, observed * point.noise.square(), tuning.xi1, request.predictive
         )
-        xi0 = edges.spike_rates[edges.selected][None]
-        tuning = tuning._replace(start=edges.state, xi0=xi0, xi1=edges.slab_rate, edges=edges)
+        tuning = tuning.with_edges(edges)
     elif problem.diagonal_rate is None:
         tuning = tuning._replace(start=tuning.start._replace(precision=start.precision))
     if request.lambda0 is not None:

@@ -99,6 +99,15 @@ def _draw_batch(
         effect_centre = problem.terms.color(mode.effects, like.new_tensor(white))
         shift = shift + problem.terms.spread(effect_centre)
         problem = problem._replace(terms=problem.terms.holding())
+    if (community := problem.community) is not None and mode.community is not None:
+        size = sum(community.traits.shape) + community.ancestry.shape[1], len(community.own)
+        normals = [np.random.default_rng([options.seed, i, 0, 2]).normal(size=size) for i in draws]
+        shared_centre = community.color(
+            mode.community.covariance.member(), community.unit.new_tensor(np.stack(normals))
+        )
+        shift = shift + community.spread(shared_centre).to(shift)
+        problem = problem._replace(community=community.holding())
+        mode = mode._replace(community=mode.community.moved(community, -shared_centre))
     batch = problem._replace(design=Design.of(design.covariates, weight), shift=shift)
     coefficients = torch.where(like != 0, like - centre, 0)
     start = repeat(mode, len(draws))._replace(
@@ -111,4 +120,6 @@ def _draw_batch(
         moved = moved._replace(
             effects=state.effects._replace(values=state.effects.values + effect_centre)
         )
+    if community is not None and state.community is not None:
+        moved = moved._replace(community=state.community.moved(community, shared_centre))
     return Batch(moved, state.coefficients != 0, solution.converged)
