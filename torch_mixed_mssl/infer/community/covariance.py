@@ -120,7 +120,7 @@ def _rows_step(
         excess = torch.linalg.solve_triangular(
             root, root @ (squares - freedom), upper=False, left=False
         )
-        shown = (count + groups @ excess.diagonal()).maximum(count / 4)
+        shown = (count + groups @ excess.diagonal()).maximum((count + 1) / 4 - 1)
         growth, error = _scale_step(shown, count, scale / prior)
         growth = growth.where(groups.any(1), 1) ** share
         by_row = (growth @ groups)[:, None]

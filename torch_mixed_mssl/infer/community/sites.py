@@ -32,7 +32,7 @@ class Sites:
         information: Tensor,
         retained: Tensor | None,
     ) -> "Sites":
-        """``retained`` ``(q, p + 1)`` is the share of each curvature that Gaussian effects leave."""
+        """``retained`` ``(q, p + 1)`` is the share of a curvature that other effects leave."""
         marginal = conditional = row_products(community.columns, information * weights)
         if retained is not None:
             index = torch.cat([community.covariates, community.own[:1]])
@@ -57,15 +57,14 @@ class Sites:
         lost = _block(self.conditional - self.marginal, self.community.own, self.community.own)
         return linalg.invert(linalg.invert(self.system.covariance) + lost)
 
-    def response(self, push: Tensor) -> Tensor:
-        """``(q, d)``: how the coefficients follow when the rows' bounds move by ``(q, n)``."""
-        return times(self.covariance, self.gradient(self.information * push, self.community.own))
+    def response(self, force: Tensor) -> Tensor:
+        """``(q, d)``: how the coefficients follow when ``force`` ``(q, n)`` adds to the scores."""
+        return times(self.covariance, self.gradient(force, self.community.own))
 
-    def curvature(self, outcomes: Tensor | slice, pushes: Tensor) -> Tensor:
-        """``(J, R, R)``, along R such moves ``(J, n, R)`` that the coefficients follow."""
-        weighted = pushes * (self.information[outcomes] * self.weights)[..., None]
-        cross = self.community.columns[self.community.own] @ weighted
-        return pushes.mT @ weighted - cross.mT @ self.covariance[outcomes] @ cross
+    def absorbed(self, outcomes: Tensor | slice, forces: Tensor) -> Tensor:
+        """``(J, R, R)``: the curvature they take from R parameters with forces ``(J, n, R)``."""
+        cross = self.community.columns[self.community.own] @ (forces * self.weights.mT)
+        return cross.mT @ self.covariance[outcomes] @ cross
 
     def cavity_variance(self, copies: Tensor) -> Tensor:
         """``(q, n)``, of each row's mean without this many ``copies`` ``(1, n)`` of its site."""

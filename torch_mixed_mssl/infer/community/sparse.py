@@ -25,7 +25,11 @@ def sparse_step(
     The curvature is what the community cannot absorb, so only an effect that stands out from those
     of the other outcomes enters the slab.
     """
-    index, current, varies = sites.community.covariates, state.coefficients, problem.design.varies[0]
+    index, current, varies = (
+        sites.community.covariates,
+        state.coefficients,
+        problem.design.varies[0],
+    )
     cross, hessian = sites.hessian(index, sites.community.own), sites.hessian(index, index)
     gradient = (sites.gradient(score, index) - times(cross, change)) * varies
     # An outcome that was never recorded has no curvature at all.

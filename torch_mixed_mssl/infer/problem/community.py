@@ -29,7 +29,9 @@ class Community:
 
     def holding(self) -> "Community":
         """With every parameter of the prior held."""
-        return dataclasses.replace(self, df=None, scale_prior=None, trait_prior=None, learns_signal=False)
+        return dataclasses.replace(
+            self, df=None, scale_prior=None, trait_prior=None, learns_signal=False
+        )
 
     def without_phylogeny(self) -> "Community":
         return dataclasses.replace(self, ancestry=self.ancestry[:, :0], learns_signal=False)

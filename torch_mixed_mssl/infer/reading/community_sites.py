@@ -128,7 +128,9 @@ class CommunitySites:
                 name, f"in the prior of {self.name!r} it must be an unmasked {kind.__name__}"
             )
         if field != "rows":
-            self._depends.forbid(f"the prior of {name!r}", prior.log_prob(self._depends.leaves[name].detach()))
+            self._depends.forbid(
+                f"the prior of {name!r}", prior.log_prob(self._depends.leaves[name].detach())
+            )
         self.names[field] = name
         return prior
 

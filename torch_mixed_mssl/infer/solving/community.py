@@ -1,7 +1,7 @@
 """One iteration of a problem with a community, whose outcomes are independent.
 
-Expectation propagation has no objective for the safeguard to check. Whenever the error grows,
-momentum restarts instead; and if there was none, the updates are shortened.
+Expectation propagation has no objective for the safeguard to check. When an update turns back on
+the last move, momentum restarts instead; and if there was none to blame, updates are shortened.
 """
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...ops import linalg
 from ..problem import CommunityCovariance, Problem, State, concatenate, select
-from ..steps import community_step, evaluate
+from ..steps import DAMPING_DECAY, community_step, evaluate
 from .acceleration import extrapolate
 from .constants import MAX_JUMPS, RECOVERY
 from .iteration import Progress, Run, Settings, tolerance_at
@@ -40,18 +40,16 @@ def _iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progr
     if point.integral is not None:
         state, sizes, effect_error = point.integral.finish(state, run.step_sizes, run.caution)
     errors = torch.cat([mean_error, effect_error, 0 * mean_error], -1).to(tolerance)
-    size, before = (x.square().sum((1, 2), keepdim=True) for x in (errors, run.errors))
     has_jumped = jumped.any((1, 2), keepdim=True)
-    is_worse = (size > before) & (before > 0) & ~has_jumped
-    was_plain = run.age[:, :1] <= 1
-    caution = torch.where(
-        is_worse & was_plain, (run.caution + RECOVERY).clamp(max=4), 0.9 * run.caution
-    )
+    has_turned = _has_turned(run.previous, run.state, ahead, state)
+    size, before = (x.square().sum((1, 2), keepdim=True) for x in (errors, run.errors))
+    is_cycling = has_turned & (size > RECOVERY * before) & (run.age[:, :1] <= 1) & ~has_jumped
+    caution = torch.where(is_cycling, run.caution + RECOVERY, DAMPING_DECAY * run.caution)
     run = run._replace(
         state=state,
         previous=run.state._replace(chains=None),
         checkpoint=Checkpoint(run.state._replace(chains=None)),
-        age=(run.age + 1).masked_fill(is_worse | has_jumped, 0),
+        age=(run.age + 1).masked_fill(has_turned | has_jumped, 0),
         caution=caution,
         jumps=run.jumps + jumped,
         errors=errors,
@@ -59,6 +57,25 @@ def _iterate(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progr
     )
     error = errors.amax((1, 2), keepdim=True).maximum(theta_error.to(errors))
     return run, Progress(error, tolerance, (error <= tolerance) & ~has_jumped & state.is_finite())
+
+
+def _has_turned(previous: State, last: State, ahead: State, new: State) -> Tensor:
+    """Whether the update from ``ahead`` to ``new`` goes against the move to ``last``."""
+    assert new.community is not None
+    root, weight = new.community.information.sqrt(), new.linear.shape[1] ** 0.5
+
+    def position(state: State) -> Tensor:  # roughly in standard errors
+        assert state.community is not None
+        rows, _, trait_scale, signal = state.community.covariance
+        parts = [
+            root * (state.linear + state.community.fitted),
+            weight * rows.diagonal(0, 1, 2).log(),
+            weight * signal,
+            trait_scale.log().nan_to_num(neginf=0.0),
+        ]
+        return torch.cat([part.flatten() for part in parts])
+
+    return (position(last) - position(previous)) @ (position(new) - position(ahead)) < 0
 
 
 def _extrapolate(problem: Problem, state: State, previous: State, age: Tensor) -> State:

@@ -1,6 +1,7 @@
 """The E step and the CM steps, as pure functions of a problem and a state."""
 
 from .community_step import community_step
+from .constants import DAMPING_DECAY
 from .e_step import e_step, independent_moments
 from .effect_step import integrate
 from .evaluation import Evaluation, Gradients, evaluate
@@ -11,6 +12,7 @@ from .precision_step import precision_step
 from .sampling import SAMPLERS, Sampling
 
 __all__ = [
+    "DAMPING_DECAY",
     "SAMPLERS",
     "Evaluation",
     "Gradients",

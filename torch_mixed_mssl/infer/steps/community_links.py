@@ -21,19 +21,30 @@ from .knot_step import Bins
 
 class LinkStep(NamedTuple):
     state: State
-    push: Tensor  # (q, n): how far the rows' bounds have moved
+    force: Tensor  # (q, n): what the step adds to the rows' scores
     error: Tensor  # (q, 1), in standard errors
 
 
 def link_step(
-    problem: Problem, point: Evaluation, state: State, sites: Sites, score: Tensor, share: Tensor
+    problem: Problem,
+    point: Evaluation,
+    state: State,
+    sites: Sites,
+    score: Tensor,
+    move: Tensor,
+    share: Tensor,
 ) -> LinkStep:
-    """This ``share`` of a step, for a batch of one whose rows now have the ``score`` ``(q, n)``."""
+    """This ``share`` of a step, for a batch of one.
+
+    Since the E step the rows' means have made a ``move``, and have the ``score``; both ``(q, n)``.
+    """
     step = LinkStep(state, torch.zeros_like(score), torch.zeros_like(score[:, :1]))
     if (knots := problem.observations.knots) is not None:
         step = _gap_step(problem, knots, point, step, sites, score, share)
     if problem.diagonal_rate is not None:
-        step = _scale_step(problem, problem.diagonal_rate.mT, point, step, sites, score, share)
+        step = _scale_step(
+            problem, problem.diagonal_rate.mT, point, step, sites, score, move, share
+        )
     return step
 
 
@@ -52,14 +63,16 @@ def _gap_step(
     gradient = bins._replace(score=score[outcomes] * sites.weights[None]).gradient[0]
     gradient = (gradient + knots.power / gaps - knots.rate) * knots.used
     bend = bins.widening[0] * (bins.width[0].pow(-2) + sites.information[outcomes] / 4)
-    hessian = sites.curvature(outcomes, bins.middle) + (bins.span * bend[..., None]).mT @ bins.span
+    forces = bins.middle * sites.information[outcomes, :, None]
+    hessian = (bins.middle * sites.weights.mT).mT @ forces - sites.absorbed(outcomes, forces)
+    hessian = hessian + (bins.span * bend[..., None]).mT @ bins.span
     hessian = hessian + (knots.power.clamp(min=0.1) / gaps.square()).diag_embed()
     step = linalg.solve(hessian, gradient[..., None])[..., 0]
     error = (step * gradient).sum(1, True).abs().sqrt()
     step = share * step / ((step / gaps).abs().amax(1, True) / TRUSTED_CHANGE).clamp(min=1)
     return LinkStep(
         start.state._replace(gaps=(gaps + step)[None]),
-        start.push.index_add(0, outcomes, (bins.middle @ step[..., None])[..., 0]),
+        start.force.index_add(0, outcomes, (forces @ step[..., None])[..., 0]),
         start.error.index_copy(0, outcomes, error),
     )
 
@@ -71,6 +84,7 @@ def _scale_step(
     start: LinkStep,
     sites: Sites,
     score: Tensor,
+    move: Tensor,
     share: Tensor,
 ) -> LinkStep:
     """In the log of each residual standard deviation."""
@@ -78,20 +92,22 @@ def _scale_step(
     precision = start.state.precision[0].diagonal()[:, None]
     scatter = expected_scatter(problem, expectations, expectations.residual)[0].diagonal()[:, None]
     gradient = weights.sum() * (scatter * precision - 1) + 2 * rate * precision
-    # Wider noise does to a bound what coming nearer to the mean would.
+    # A row's likelihood is about a function of its bound's distance over the scale.
     lower, upper = observations.lower, observations.upper
-    push = point.state.mean(problem)[0] - columns.typical_values(lower, upper)
-    push, is_closed = push.nan_to_num(0.0, 0.0, 0.0), lower.isfinite() & upper.isfinite()
-    lag = (score - expectations.score[0]) * push * ~is_closed
-    gradient = gradient - (lag * weights).sum(1, True)
+    distance = point.state.mean(problem)[0] - columns.typical_values(lower, upper)
+    distance = distance.nan_to_num(0.0, 0.0, 0.0)
+    force = sites.information * distance - score
+    gradient = gradient + (force * move * weights).sum(1, True)
     if observations.unit_variance is not None:
         gradient = gradient * ~observations.unit_variance[:, None]
-    widths = (is_closed * expectations.observed_share[0] * weights).sum(1, True)
-    curvature = sites.curvature(slice(None), push[..., None])[..., 0] + widths
-    curvature = curvature + 4 * rate * precision + 1
+    curvature = (force * distance * weights).sum(1, True) + 4 * rate * precision
+    curvature = curvature - sites.absorbed(slice(None), force[..., None])[..., 0]
+    # Far from the optimum that may be no curvature at all.
+    seen = (lower.isfinite() & upper.isfinite()) * expectations.observed_share[0]
+    curvature = curvature.maximum((seen * weights).sum(1, True) + 1 + gradient.abs())
     step = share * (gradient / curvature).clamp(-TRUSTED_CHANGE, TRUSTED_CHANGE)
     return LinkStep(
         start.state._replace(precision=(precision * (-2 * step).exp()).mT.diag_embed()),
-        start.push + push * step * ~is_closed,
+        start.force + force * step,
         start.error.maximum(gradient.abs() * curvature.rsqrt()),
     )

@@ -42,10 +42,10 @@ def community_step(
     state, change, move = _moved(problem, start, sites, integral, mean.values - values, shift)
     score = score - information * move
 
-    state, push, link_error = link_step(problem, point, state, sites, score, share)
-    response = sites.response(push)
+    state, force, link_error = link_step(problem, point, state, sites, score, move, share)
+    response = sites.response(force)
     values = values + change + response
-    score = score + information * (push - community.spread(response))
+    score = score + force - information * community.spread(response)
 
     updated, prior_error = covariance_step(community, covariance, sites.system, mean, share)
     copies = (weights if problem.terms is None else problem.terms.within(weights)).clamp(max=1)

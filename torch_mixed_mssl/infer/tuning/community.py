@@ -48,7 +48,17 @@ def tune_community(
     narrow = _narrowed(dense)._replace(theta=start.theta)
     narrow = _fit(held, narrow, on_iteration, SEARCH_ITERATIONS // 2)
     modes = [_fit(quick, state, on_iteration) for state in (dense, narrow)]
-    heights = [log_unpenalized(quick, x) + log_spike_and_slab(quick, x) for x in modes]
+    # They compare by mass. An effect in the slab is a standard error wide, and a zero 2 / lambda0.
+    width, counted = (
+        math.log(level * math.sqrt(math.pi / 2)),
+        quick.coefficient_prior.groups.counted,
+    )
+    heights = [
+        log_unpenalized(quick, x)
+        + log_spike_and_slab(quick, x)
+        + width * (x.coefficients * counted).count_nonzero()
+        for x in modes
+    ]
     best = modes[bool(heights[1] > heights[0])]
     best = best._replace(precision=start.precision) if problem.diagonal_rate is None else best
     return tuning._replace(start=best, lambda0=lambda0, lambda1=lambda1), observed
