@@ -9,7 +9,7 @@ import torch
 from scipy import special, stats
 
 from ..infer import TunedFit
-from ..ops.factors import further_factors
+from ..ops.factors import further_factors, noise_eigenvalue
 from ..random_effects import Factors
 from ..results import ModelOptions, Predictor, Record, checks
 from ..tables import Dataset, Rows, to_numpy, warn
@@ -96,7 +96,7 @@ def warn_of_strong_factor(residuals: np.ndarray) -> None:
     (n, q), values = values.shape, values / values.norm(dim=0).clamp(min=1e-6)
     loadings, count = further_factors((values.mT @ values).fill_diagonal_(1), n, 3, edges=True)
     variance = 1 + float(loadings[:, 0].square().sum())
-    if count and variance > 2 * (1 + (q / n) ** 0.5) ** 2:
+    if count and variance > 2 * noise_eigenvalue(n, q):
         warn(
             f"the outcomes' residuals share a strong factor, with {variance / q:.0%} of their "
             "variance. The network will show it as many false edges, and the fit may be slow. Pass "

@@ -59,7 +59,7 @@ def log_rate_mode(count: Tensor, loc: Tensor, variance: Tensor) -> Tensor:
     """The mode of a Poisson's log rate under a normal prior, elementwise, by Newton's method."""
     target = loc + variance * count + variance.log()  # of root + exp(root)
     root = target.minimum(target.clamp(min=1).log())
-    for _ in range(6):
+    for _ in range(4):
         grown = root.exp()
         root = root - (root + grown - target) / (1 + grown)
     return root - variance.log()

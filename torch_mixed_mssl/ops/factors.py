@@ -11,9 +11,8 @@ from torch import Tensor
 
 from . import graphs, linalg
 
-# The first principal component of pure noise gains about q in log likelihood. A factor must gain
-# this many times as much.
-_NOISE_GAIN = 1.5
+# A factor must gain this many times the log likelihood that the first component of noise would.
+_NOISE_GAIN = 1.25
 # Above the expected largest z score of the absent edges.
 _EDGE_MARGIN = 0.4
 
@@ -39,7 +38,7 @@ def further_factors(correlation: Tensor, n: float, most: int, edges: bool) -> tu
     q, (values, vectors) = len(correlation), linalg.eigh(correlation)
     most, spare = min(most, q - 1), max(most - q + 1, 0)
     values, vectors = values.flip(0)[:most].double().clamp(min=1), vectors.flip(1)[:, :most]
-    scores = []
+    scores, price = [], _NOISE_GAIN * _component_gain(noise_eigenvalue(n, q), n) + math.log(n)
     for count in range(most + 1):
         top = values[:count]
         rest = ((q - top.sum()) / (q - count)).clamp(min=1 / q)
@@ -47,16 +46,25 @@ def further_factors(correlation: Tensor, n: float, most: int, edges: bool) -> tu
         if edges:
             shared = vectors[:, :count] * (top - rest).sqrt().to(vectors)
             gain = gain + _forest_gain(correlation.addmm(shared, shared.mT, alpha=-1), n)
-        scores.append(gain - count * (_NOISE_GAIN * q + math.log(n)))
-        if count < most and n / 2 * (values[count] / rest - 1 - (values[count] / rest).log()) < q:
+        scores.append(gain - count * price)
+        if count < most and _component_gain(float(values[count] / rest), n) < price:
             break
     loadings = torch.nn.functional.pad(vectors * (values - 1).sqrt().to(vectors), (0, spare))
     return loadings, int(torch.stack(scores).nan_to_num(-torch.inf).argmax())
 
 
+def noise_eigenvalue(n: float, q: int) -> float:
+    """The largest of a correlation matrix of independent outcomes, by Marchenko and Pastur."""
+    return (1 + math.sqrt(q / n)) ** 2
+
+
 def edge_threshold(q: int) -> float:
     """A z score that the absent edges among ``q`` outcomes seldom reach."""
     return math.sqrt(2 * math.log(max(math.comb(q, 2), 2))) + _EDGE_MARGIN
+
+
+def _component_gain(eigenvalue: float, n: float) -> float:
+    return n / 2 * (eigenvalue - 1 - math.log(eigenvalue))
 
 
 def _forest_gain(covariance: Tensor, n: float) -> Tensor:

@@ -2,12 +2,38 @@
 
 They go through Cholesky factors and never wait for the device. Torch's batched LU is avoided: with
 MKL it fails on matrices of some 150 rows or more, once ``torch.set_num_threads`` has been called.
+
+Where a function says so, a diagonal matrix may be *packed* as the column ``(..., q, 1)``.
 """
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+
+
+def is_packed(matrix: Tensor) -> bool:
+    return matrix.shape[-1] < matrix.shape[-2]
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """``(..., q, 1)``, of a matrix that may be packed."""
+    return matrix if is_packed(matrix) else matrix.diagonal(0, -2, -1)[..., None]
+
+
+def unpacked(matrix: Tensor) -> Tensor:
+    """``(..., q, q)``, likewise."""
+    return matrix[..., 0].diag_embed() if is_packed(matrix) else matrix
+
+
+def diagonal_like(column: Tensor, matrix: Tensor) -> Tensor:
+    """The diagonal matrix of ``(..., q, 1)``, packed if ``matrix`` is."""
+    return column if is_packed(matrix) else unpacked(column)
+
+
+def multiply(matrix: Tensor, right: Tensor) -> Tensor:
+    """``matrix @ right``, where the first may be packed, or both."""
+    return matrix * right if is_packed(matrix) else matrix @ right
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -24,7 +50,9 @@ def inverse_of_factor(factor: Tensor) -> Tensor:
 
 
 def invert(matrix: Tensor) -> Tensor:
-    """``(..., q, q) -> (..., q, q)``."""
+    """``(..., q, q) -> (..., q, q)``, or packed."""
+    if is_packed(matrix):
+        return matrix.reciprocal()
     return inverse_of_factor(cholesky(matrix))
 
 
@@ -37,8 +65,8 @@ def invert_sparse(matrix: Tensor) -> Tensor:
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
-    """``inverse(matrix) @ right``, for ``(..., q, q)`` and ``(..., q, k)``."""
-    return solve_factored(cholesky(matrix), right)
+    """``inverse(matrix) @ right``, for ``(..., q, q)``, or packed, and ``(..., q, k)``."""
+    return right / matrix if is_packed(matrix) else solve_factored(cholesky(matrix), right)
 
 
 def solve_factored(factor: Tensor, right: Tensor) -> Tensor:

@@ -98,15 +98,11 @@ class CompositionPredictor(Predictor):
         loc = torch.stack([(x.weights * x.loc.mean(0)).sum(0) for x in mixtures], 1)
         squares = ((x.weights * (x.loc**2 + x.scale**2).mean(0)).sum(0) for x in mixtures)
         scale = (torch.stack(list(squares), 1) - loc.square()).clamp(min=0).sqrt()
-        is_known, known = given.isfinite(), given.nan_to_num()
-        # With a total, the other counts share what the known ones leave of it.
-        fixed = known.log() if total is None else torch.full_like(known, -torch.inf)
-        loc, scale = fixed.where(is_known, loc).clamp(min=-1e30), scale * ~is_known
+        is_known = given.isfinite()
+        loc, scale = given.clamp(min=1e-300).log().where(is_known, loc), scale * ~is_known
         shares = torch.empty_like(loc)
         for i, is_informed in enumerate(is_known.any(1).tolist()):
             shares[i] = (
                 loc[i].addcmul(noise if is_informed else correlated, scale[i]).softmax(1).mean(0)
             )
-        if total is None:
-            return shares
-        return given.where(is_known, shares * (total - known.sum(1)).clamp(min=0)[:, None])
+        return shares if total is None else given.where(is_known, shares * total[:, None])

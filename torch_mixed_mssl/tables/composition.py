@@ -16,7 +16,7 @@ from .table import listing, warn
 _DEPTH_SD = 2.0
 # The variance of a taxon's log abundance stays between these.
 _LEAST_VARIANCE, _MOST_VARIANCE = 0.05, 25.0
-_ITERATIONS = 25
+_ITERATIONS = 16  # for all margins together; a row's depth alone takes half as many
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Composition:
             counts, variance = Y.cpu()[:, self.outcomes], offset.new_tensor(self.scale**2)
             loc = offset[:, self.outcomes] + offset.new_tensor(self.loc)
             depth = start = _first_depth(counts, loc + variance / 2)
-            for _ in range(_ITERATIONS):
+            for _ in range(_ITERATIONS // 2):
                 depth = depth + _step(
                     *_derivatives(counts, loc + depth, variance), start - depth, 1
                 )
@@ -108,7 +108,7 @@ def warn_of_total_as_offset(links: Sequence[Link], Y: Tensor, offset: Tensor | N
         return
     total = Y[:, outcomes].nansum(1)
     log_total, given = total[total > 0].log(), offset[total > 0][:, outcomes].mean(1)
-    if len(given) > 2 and (given - log_total).std() < 0.02 * log_total.std():
+    if len(given) > 2 and (given - log_total).std() < 0.05 * log_total.std():
         warn(
             "the counts' offset is the log of each row's total, so they are shares: when one taxon "
             "rises all others seem to fall, which gives false effects and edges. Pass "
@@ -150,7 +150,7 @@ def _first_depth(counts: Tensor, log_expected: Tensor) -> Tensor:
 def _derivatives(counts: Tensor, loc: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """Of the log likelihood in ``loc``, under a normal approximation to each log rate."""
     known, spread = counts.nan_to_num(), torch.zeros_like(counts)
-    for _ in range(3):
+    for _ in range(2):
         rate = log_rate_mode(known, loc + spread / 2, variance).exp()
         spread = variance / (1 + variance * rate)
     return (known - rate) * counts.isfinite(), rate * spread / variance * counts.isfinite()

@@ -5,6 +5,7 @@ given the factors. So the coordinates are the loadings, the logs of those standa
 the entries of that matrix within the blocks. A unit variance is a coordinate that stays at 0.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -150,7 +151,10 @@ class Coordinates:
         edges[self._linked] = among @ edges[self._linked]
         edges[:, self._linked] = edges[:, self._linked] @ among
         unit = found.deviation.outer(found.deviation)
-        return Scores(excess / spread, edges.fill_diagonal_(0) * unit, spread * unit, information)
+        # An outcome that is hardly ever seen would otherwise get its edges for next to nothing.
+        least = information.clamp(min=math.sqrt(2 * math.log(len(unit)) / residuals.total)).sqrt()
+        floored = spread.maximum(least.outer(least).clamp(max=1) * residuals.total**0.5)
+        return Scores(excess / spread, edges.fill_diagonal_(0) * unit, floored * unit, information)
 
     @property
     def _diagonal_rate(self) -> Tensor | float:

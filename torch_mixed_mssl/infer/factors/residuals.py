@@ -6,9 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...ops.gaussian.propagation import Gradients, Rows, Sites, Structure, propagate
+from ...ops.gaussian.propagation import (
+    Gradients,
+    Rows,
+    Sites,
+    Structure,
+    propagate,
+    working_precision,
+)
 from ..effects import Cavity
-from ..problem import FactorCovariance, Problem, Shards, State
+from ..problem import Problem, Shards, State
 
 
 class Derivatives(NamedTuple):
@@ -63,12 +70,11 @@ class Residuals:
         self, structure: Structure, scale: Tensor, error: float, pairs: bool = False
     ) -> tuple[Rows, Gradients]:
         """At standard deviations ``scale`` ``(q, 1)``, to about ``error`` standard errors."""
-        unit = scale.mT.to(self.lower)
-        standardized = FactorCovariance(structure, scale).standardized(scale, unit.dtype)
-        tolerance = max(error / self.total**0.5, 30 * torch.finfo(unit.dtype).eps)
-        bounds = self.lower / unit, self.upper / unit
+        dtype, tolerance = working_precision(error, self.total, self.lower.dtype)
+        bounds = (x.to(dtype) / scale.mT.to(dtype) for x in (self.lower, self.upper))
+        (lower, upper), standardized = bounds, structure.over(scale, dtype)
         rows, gradients = propagate(
-            *bounds, standardized, self.sites, tolerance, self.one_sided, self.weights, pairs
+            lower, upper, standardized, self.sites, tolerance, self.one_sided, self.weights, pairs
         )
         assert gradients is not None
         self.sites = Sites(*(x.nan_to_num() for x in rows.sites))
@@ -79,12 +85,14 @@ class Residuals:
     ) -> Derivatives:
         """Likewise. With ``pairs``, also in the covariance of every two outcomes."""
         (rows, gradients), spread = self.rows(structure, scale, error, pairs), None
-        information = self.shards.sum(self.weights @ rows.curvature).double() / self.total
+        information = (
+            self.shards.sum(self.weights.to(rows.curvature) @ rows.curvature).double() / self.total
+        )
         if pairs:
             # The variance that the model expects would let a few rows with rare values make an
             # edge. So it is averaged with the variance that the rows show.
             parts = torch.cat([rows.curvature, rows.score.square()])
-            summed = self.shards.sum((parts.mT * self.weights.repeat(2)) @ parts).double()
+            summed = self.shards.sum((parts.mT * self.weights.repeat(2).to(parts)) @ parts).double()
             variance = summed.addcmul(gradients.pairs, gradients.pairs, value=-1 / self.total) / 2
             spread = variance.clamp(min=1e-12 * self.total).sqrt()
         return Derivatives(gradients, information, spread)

@@ -21,11 +21,6 @@ class FactorCovariance:
     structure: Structure
     variance_ratio: Tensor
 
-    def standardized(self, scale: Tensor, dtype: torch.dtype) -> Structure:
-        """For outcomes over their standard deviations ``(q, 1)`` given the factors."""
-        loadings, blocks, correlations = self.structure
-        return Structure((loadings / scale).to(dtype), blocks, [x.to(dtype) for x in correlations])
-
 
 @dataclass(frozen=True)
 class FactorPrior:

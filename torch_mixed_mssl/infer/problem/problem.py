@@ -196,6 +196,12 @@ class Problem(NamedTuple):
         return self._replace(precision_prior=None, independent=True, factors=None, covariance=known)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the outcomes are independent and normal, with nothing else in their means."""
+        others = self.terms, self.further, self.observations.df, self.community
+        return self.independent and all(other is None for other in others)
+
+    @property
     def is_separable(self) -> bool:
         """Whether the log likelihood is a sum over outcomes that share no parameter."""
         shared = self.further, self.observations.df, self.covariance
@@ -218,7 +224,7 @@ class State(NamedTuple):
     intercept: Tensor  # (K, q, 1)
     linear: Tensor  # (K, q, n): the design's prediction from the coefficients
     offset: Tensor  # (K, q, n), or (K, q, 1) if it is the same in all rows
-    precision: Tensor  # (K, q, q)
+    precision: Tensor  # (K, q, q); packed while a plain problem is iterated
     theta: Tensor  # (K, G)
     eta: Tensor | None  # (K, G)
     gaps: Tensor | None  # (K, J, R)

@@ -7,6 +7,7 @@ the fixed points as they are, and starts anew once it has passed a maximum.
 import torch
 from torch import Tensor
 
+from ...ops import linalg
 from ...ops.penalized.glasso import factorize
 from ..problem import Effects, Problem, State
 
@@ -17,8 +18,11 @@ def extrapolate(problem: Problem, state: State, previous: State, age: Tensor) ->
     weight = weights[:, :-1]
     if problem.diagonal_rate is not None:
         precision = torch.lerp(state.precision, previous.precision, weights[:, -1:].double())
-        factored = factorize(precision, problem.observations.unit_variance)
-        state = state._replace(precision=factored.precision.where(factored.valid, state.precision))
+        if linalg.is_packed(precision):
+            valid = (precision > 0).all(1, True)
+        else:
+            precision, _, _, valid = factorize(precision, problem.observations.unit_variance)
+        state = state._replace(precision=precision.where(valid, state.precision))
     state = state._replace(effects=_effects_ahead(problem, state.effects, previous.effects, weight))
     gaps, knots = state.gaps, problem.observations.knots
     if knots is not None and gaps is not None and previous.gaps is not None:

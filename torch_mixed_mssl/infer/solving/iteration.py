@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...ops import linalg
 from ..effects import StepSizes
 from ..problem import Problem, State, choose
 from ..steps import (
@@ -169,7 +170,7 @@ def tolerance_at(problem: Problem, point: Evaluation, settings: Settings) -> Ten
     noise = point.expectations.noise.clamp(min=0 if state.chains is None else settings.least_noise)
     size = (state.coefficients.square() * design.spread).sum(-1, keepdim=True)
     size = size.addcmul(design.total, state.intercept.square())
-    signal = (size * state.precision.diagonal(0, 1, 2)[..., None]).amax(1, keepdim=True).sqrt()
+    signal = (size * linalg.diagonal(state.precision)).amax(1, keepdim=True).sqrt()
     allowance = settings.noise_allowance * noise + 4 * torch.finfo(size.dtype).eps * signal
     return (settings.tolerance + allowance.nan_to_num(0.0, 0.0)).to(size)
 

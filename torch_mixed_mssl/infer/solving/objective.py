@@ -77,7 +77,7 @@ def _log_smooth_priors(problem: Problem, state: State) -> Tensor:
     """``(K, q, 2)``, likewise. What belongs to no outcome is spread over all."""
     mean = spread = torch.zeros_like(state.precision[..., 0])
     if problem.diagonal_rate is not None:
-        spread = -problem.diagonal_rate * state.precision.diagonal(0, 1, 2)
+        spread = -problem.diagonal_rate * linalg.diagonal(state.precision)[..., 0]
     if problem.factors is not None and state.loadings is not None:
         spread = spread + problem.factors.log_prior(state.loadings)
     if (knots := problem.observations.knots) is not None and state.gaps is not None:

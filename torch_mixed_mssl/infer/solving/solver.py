@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...ops import linalg
 from ...ops.numerics import own_stream
 from ...ops.shapes import keep_temporaries_mapped
 from ..factors import Residuals, fit_covariance, holding_covariance
@@ -114,6 +115,8 @@ def solve(
     if (not options.joint or _moves_community(problem)) and not problem.independent:
         return _solve_in_stages(problem, state, replace(options, joint=True), rough, on_iteration)
     keep_temporaries_mapped()
+    if problem.is_plain:  # an iteration then has no work of size q^2
+        state = state._replace(precision=linalg.diagonal(state.precision))
     with torch.inference_mode(problem.further is None), torch.no_grad():
         patience = 1 if SAMPLERS[options.sampler].replays else PATIENCE
         converge = partial(_converge, problem, patience=patience, on_iteration=on_iteration)
@@ -126,7 +129,8 @@ def solve(
             run, converged, rest = converge(run.resumed(), settings, budget)
             history = torch.cat([history, rest], 1)
         saturated = _saturated(problem, run.state)
-        return Solution(run.state, converged & ~saturated, saturated, history, run.errors)
+        state = run.state._replace(precision=linalg.unpacked(run.state.precision))
+        return Solution(state, converged & ~saturated, saturated, history, run.errors)
 
 
 def advance(problem: Problem, run: Run, settings: Settings) -> tuple[Run, Progress]:
@@ -292,7 +296,7 @@ def _saturated(problem: Problem, state: State) -> Tensor:
     design = problem.design
     if problem.diagonal_rate is None:
         return torch.zeros_like(state.theta[:, 0], dtype=torch.bool)
-    precision = state.precision.diagonal(0, 1, 2)
+    precision = linalg.diagonal(state.precision)[..., 0]
     explained = (state.coefficients.square() * design.spread).sum(-1) / design.total[:, 0]
     crowded = state.coefficients.count_nonzero(-1) > CROWDED * design.total[:, 0]
     collapsed = (crowded & (precision * explained > 100)) | (precision * explained > 1e13)

@@ -51,7 +51,7 @@ def coefficient_step(
     """
     design, current = problem.design, state.coefficients
     (gradient, total_score), cast = gradients, information.to(current)
-    per_row = cast.diagonal(0, 1, 2)[..., None]
+    per_row = linalg.diagonal(cast)
     curvature = per_row * design.spread
     prior = problem.coefficient_prior.mixture(state.theta)
     if retained is not None:  # in these units, the curvature is a Kronecker product again
@@ -103,7 +103,7 @@ def _on_working_set(
         blocks = design.blocks_of(index).flatten(0, 1)
         parts = [x.expand(batch, q, p).gather(2, index).view(-1, 1, own) for x in parts]
         information, tolerance = (
-            x.reshape(-1, 1, 1) for x in (information.diagonal(0, 1, 2), tolerance.expand(-1, q, 1))
+            x.reshape(-1, 1, 1) for x in (linalg.diagonal(information), tolerance.expand(-1, q, 1))
         )
         update = _update(StoredGram(blocks), information, parts, tolerance)
         update = Update(*(x.view(batch, q, -1) for x in update))

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...ops import linalg
 from ...ops.gaussian import samplers
 from ...ops.gaussian.normal import StandardInterval
-from ...ops.gaussian.propagation import Rows, Sites, propagate
+from ...ops.gaussian.propagation import Rows, Sites, propagate, working_precision
 from ...ops.shapes import CACHE_ELEMENTS
 from ..problem import FactorCovariance, LatentChains, Problem, State
 from .constants import HARMLESS_INERTIA, ROUGH_SITE_ERROR, SITE_ERROR
@@ -137,7 +137,7 @@ def _independent(
     """Without edges each outcome has closed forms, and only its intervals need any work."""
     observations = problem.observations
     mean, bounded, widening = state.mean(problem), observations.bounded, None
-    precision = state.precision.diagonal(0, 1, 2)[..., None]
+    precision = linalg.diagonal(state.precision)
     weight, everywhere = precision.to(mean.dtype), len(bounded) == mean.shape[1]
     if not everywhere:
         residual = observations.point_residuals(mean, stretch)
@@ -154,7 +154,7 @@ def _independent(
             residual[:, own], share[:, own] = score / unit, _observed(variance)
         if observations.knots is not None:
             widening = _widening(mean, bounded, lower + upper, score, variance + score.square())
-    return _exact(problem, precision, residual, share, widening, None)
+    return _exact(problem, state, residual, share, widening, None)
 
 
 def _with_factors(
@@ -166,17 +166,19 @@ def _with_factors(
 ) -> Expectations:
     """By expectation propagation. The steps see independent outcomes with the right gradient."""
     observations, mean, widening = problem.observations, state.mean(problem), None
-    precision = state.precision.diagonal(0, 1, 2)[..., None]
+    precision = linalg.diagonal(state.precision)
     scale = (covariance.variance_ratio / precision).sqrt()
+    dtype, error = working_precision(
+        ROUGH_SITE_ERROR if rough else SITE_ERROR, problem.design.covariates.num_rows, mean.dtype
+    )
     lower, upper = (
-        (x - mean).div_(scale.to(mean)).mT.contiguous()
+        (x - mean).to(dtype).div_(scale.to(dtype)).mT.contiguous()
         for x in _bounds(problem, state, mean, stretch)
     )
-    error = (ROUGH_SITE_ERROR if rough else SITE_ERROR) / problem.design.covariates.num_rows**0.5
     members = []
     for k in range(len(mean)):
         sites = Sites(*(x[k] for x in state.chains)) if isinstance(state.chains, Sites) else None
-        structure = covariance.standardized(scale[k], mean.dtype)
+        structure = covariance.structure.over(scale[k], dtype)
         members.append(
             propagate(lower[k], upper[k], structure, sites, error, observations.all_one_sided)[0]
         )
@@ -185,24 +187,32 @@ def _with_factors(
         low, high = (((x - rows.cavity_mean) / rows.cavity_scale).mT for x in (lower, upper))
         score, variance = _moments(low, high, False, rough)
         every = torch.arange(mean.shape[1], device=mean.device)
-        widening = _widening(mean, every, low + high, score, variance + score.square())
+        widening = _widening(score, every, low + high, score, variance + score.square()).to(mean)
     residual = (rows.score.mT / (scale * precision).to(mean)).contiguous()
-    share = (rows.curvature.mT / covariance.variance_ratio).clamp(1e-12, 1).float().contiguous()
-    return _exact(problem, precision, residual, share, widening, rows.sites)
+    share = (
+        (rows.curvature.mT.float() / covariance.variance_ratio.float())
+        .clamp_(1e-12, 1)
+        .contiguous()
+    )
+    return _exact(problem, state, residual, share, widening, rows.sites)
 
 
 def _exact(
     problem: Problem,
-    precision: Tensor,
+    state: State,
     residual: Tensor,
     share: Tensor,
     widening: Tensor | None,
     sites: Sites | None,
 ) -> Expectations:
-    """Without Monte Carlo error, for a diagonal ``precision`` ``(K, q, 1)``."""
-    design, zeros = problem.design, torch.zeros_like(precision)
+    """Without Monte Carlo error, for a diagonal precision."""
+    design, precision = problem.design, linalg.diagonal(state.precision)
+    zeros = torch.zeros_like(precision)
     missing = (1 - design.sum(share.to(residual)) / design.total).clamp(min=0) / precision
-    score, covariance = residual * precision.to(residual), missing[..., 0].diag_embed()
+    score, covariance = (
+        residual * precision.to(residual),
+        linalg.diagonal_like(missing, state.precision),
+    )
     noise = memory = zeros[:, :1]
     return Expectations(residual, score, share, covariance, widening, noise, memory, zeros, sites)
 
@@ -250,7 +260,7 @@ def expected_scatter(problem: Problem, expectations: Expectations, residual: Ten
     """The mean ``(K, q, q)`` of the latent residuals' products, whose means are ``residual``."""
     design, residual = problem.design, residual.double()
     if problem.independent:
-        products = design.sum(residual.square())[..., 0].diag_embed()
+        products = linalg.diagonal_like(design.sum(residual.square()), expectations.covariance)
     else:
         products = design.covariates.shards.sum((residual * design.weights) @ residual.mT)
     return expectations.covariance + expectations.absorbed + products / design.total
@@ -258,6 +268,9 @@ def expected_scatter(problem: Problem, expectations: Expectations, residual: Ten
 
 def discount(complete: Tensor, missing: Tensor, damping: Tensor) -> Tensor:
     """``complete - missing`` ``(K, q, q)``, moved back to ``complete`` as ``damping`` goes to 1."""
+    if linalg.is_packed(complete):
+        observed = complete - missing * (1 - damping)
+        return observed.where((observed > complete * 0.005).all(1, True), complete)
     share = damping.sqrt()
     observed = complete - missing * (1 - share * share.mT)
     # Monte Carlo error can overstate what is missing.

@@ -60,7 +60,9 @@ def knot_step(
     assert state.gaps is not None
     design, outcomes, gaps = problem.design, knots.outcomes, state.gaps
     bins, shards = Bins.of(problem, knots, state, expected), design.covariates.shards
-    curvature = _curvature(state.precision[:, outcomes[:, None], outcomes])
+    curvature = linalg.diagonal(state.precision)[:, outcomes]
+    if not problem.independent:
+        curvature = _curvature(state.precision[:, outcomes[:, None], outcomes])
     if state.effects is not None and state.effects.cavity_variance is not None:
         curvature = curvature / (1 + curvature * state.effects.cavity_variance[:, outcomes])
 

@@ -41,9 +41,9 @@ def mean_step(
     state, expectations, (gradients, *_), integral = point
     assert gradients is not None
     precision, mean = state.precision, state.mean(problem)
-    missing = precision @ expectations.covariance @ precision
-    lost = missing.diagonal(0, 1, 2)[..., None].clamp(min=0)
-    observed = (precision.diagonal(0, 1, 2)[..., None] - lost).clamp(min=0)
+    missing = linalg.multiply(linalg.multiply(precision, expectations.covariance), precision)
+    lost = linalg.diagonal(missing).clamp(min=0)
+    observed = (linalg.diagonal(precision) - lost).clamp(min=0)
     damping = damping.maximum(expectations.least_damping).clamp(min=MIN_DAMPING)
     information = discount(precision, missing, damping.maximum(caution).clamp(max=1))
     information, shortening = information * expectations.row_weight, caution.clamp(min=1)
@@ -64,17 +64,14 @@ def mean_step(
 
     # Caution shortens the step, and must not make the error look smaller.
     usual = (observed + damping * lost) * expectations.row_weight
-    error = (
-        error.maximum(step.error)
-        * (curvature.diagonal(0, 1, 2)[..., None] / usual).clamp(min=1).sqrt()
-    )
+    error = error.maximum(step.error) * (linalg.diagonal(curvature) / usual).clamp(min=1).sqrt()
     move, residual = step.state.mean(problem).sub_(mean), expectations.residual
     if len(problem.observations.latent):  # or else the surrogate is exact
         met = observed * _relative_curvature(problem, expectations, move, precision)
         damping = damping.maximum(((1.1 * met - observed) / lost).nan_to_num(0.0).clamp(max=1))
     if problem.diagonal_rate is not None:
         response = linalg.solve(precision, information) / expectations.row_weight**0.5
-        residual = residual.baddbmm(response.to(residual), move, alpha=-1)
+        residual = residual - linalg.multiply(response.to(residual), move)
     return MeanStep(step.state, residual, DAMPING_DECAY * damping, step.jumped, error)
 
 
@@ -84,7 +81,7 @@ def _relative_curvature(
     """The information in the rows that ``move`` bears on, over the average: ``(K, q, 1)``."""
     design, share, move = problem.design, expectations.observed_share, move.float()
     # A row that is pushed towards its bound becomes more informative on the way.
-    scale = precision.diagonal(0, 1, 2)[..., None].sqrt().float()
+    scale = linalg.diagonal(precision).sqrt().float()
     move = move * -scale
     reached = expectations.score.float().sign().mul_(move).clamp_(0, 30).exp_().mul_(share)
     size = move.square_()

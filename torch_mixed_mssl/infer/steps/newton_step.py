@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...ops import linalg
 from ...ops.penalized.regression import Separate, update_coefficients
 from ...ops.shapes import BLOCK_ELEMENTS
 from ..problem import Design, Problem
@@ -30,9 +31,9 @@ class _Profile(NamedTuple):
 def suits_newton(problem: Problem) -> bool:
     """Whether the log likelihood is a sum over outcomes and rows, with a Hessian that is cheap."""
     covariates = problem.design.covariates
-    p, others = len(covariates.center), (problem.terms, problem.further, problem.observations.df)
+    p = len(covariates.center)
     is_small = 0 < p <= MAX_NEWTON_COVARIATES and covariates.num_rows * p * p <= BLOCK_ELEMENTS
-    return problem.independent and is_small and all(other is None for other in others)
+    return problem.is_plain and is_small
 
 
 def newton_step(
@@ -46,7 +47,7 @@ def newton_step(
     """As ``mean_step``, for a problem that :func:`suits_newton`."""
     state, expectations = point[:2]
     design, current = problem.design, state.coefficients
-    share, precision = expectations.observed_share, state.precision.diagonal(0, 1, 2)[..., None]
+    share, precision = expectations.observed_share, linalg.diagonal(state.precision)
     information = (
         precision * (share + caution.clamp(MIN_ROW_SHARE, 1) * (1 - share)) * caution.clamp(min=1)
     )

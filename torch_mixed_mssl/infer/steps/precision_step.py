@@ -7,6 +7,7 @@ latent values are missing, it is one step with the observed curvature.
 import torch
 from torch import Tensor
 
+from ...ops import linalg
 from ...ops.penalized.glasso import Factored, factorize, graphical_lasso, scoring_step
 from ...ops.penalized.lasso import REDUCTION, largest
 from ..problem import Problem
@@ -34,13 +35,14 @@ def precision_step(
     state, expectations = point.state, point.expectations
     total, unit_variance = problem.design.total.double(), problem.observations.unit_variance
     scatter = expected_scatter(problem, expectations, residual)
-    scatter = scatter + 2 * problem.diagonal_rate.diag_embed() / total
+    scatter = scatter + linalg.diagonal_like(2 * problem.diagonal_rate[..., None] / total, scatter)
 
     if problem.precision_prior is None or state.eta is None:
-        variance = scatter.diagonal(0, 1, 2)
-        variance = variance if unit_variance is None else variance.masked_fill(unit_variance, 1)
-        precision = variance.reciprocal().diag_embed()
-        error = largest((state.precision - precision) * variance[..., None], by_row=True)
+        variance = linalg.diagonal(scatter)
+        if unit_variance is not None:
+            variance = variance.masked_fill(unit_variance[:, None], 1)
+        precision = linalg.diagonal_like(variance.reciprocal(), state.precision)
+        error = largest((state.precision - precision) * variance, by_row=True)
         precision = torch.lerp(state.precision, precision, caution.clamp(min=1).reciprocal())
     else:
         current = factorize(state.precision)

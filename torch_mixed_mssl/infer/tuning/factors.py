@@ -1,14 +1,13 @@
 """What hidden factors change in tuning: they and the edges are chosen given the means."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from ...ops.factors import edge_threshold
 from ..factors import Residuals, select_structure
 from ..problem import Problem
 from ..solving import Options, solve_grid
 from .chosen import Tuning
-from .constants import EDGE_MARGIN, LASSO_SLAB, SEARCH_TOLERANCE
+from .constants import EDGE_MARGIN, LASSO_SLAB
 from .request import Pattern, Request
 
 
@@ -20,12 +19,12 @@ def tune_factors(
     on_iteration: Callable[[], object],
 ) -> Tuning:
     """``tuning``, which is of ``problem.apart()``, with loadings, edges and the edges' rates."""
-    problem, start = tuning.applied_to(problem), tuning.start
-    apart, rough = problem.apart(), replace(options, tolerance=SEARCH_TOLERANCE)
-    means = solve_grid(
-        apart, start, tuning.lambda0, tuning.xi0[-1:], rough, on_iteration
-    ).last.state
     prior = problem.precision_prior if request.xi0 is None else None
+    problem, start = tuning.applied_to(problem), tuning.start
+    apart = problem.apart()
+    means = solve_grid(
+        apart, start, tuning.lambda0, tuning.xi0[-1:], options, on_iteration
+    ).last.state
     state, spread = select_structure(
         problem, means, Residuals.of(apart, means), request.learn_rank, bool(prior), on_iteration
     )

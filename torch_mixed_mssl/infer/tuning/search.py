@@ -29,7 +29,7 @@ from .request import Pattern
 class PathPoint(NamedTuple):
     """A fit of every member. Rates are those of a standardised covariate."""
 
-    state: State  # without its linear part, which is as large as the data
+    state: State  # without its linear part, which is as large as the data, and packed
     spike_rate: Tensor  # (K, q, 1)
     slab_rate: Tensor  # (K, q, 1)
     scale: Tensor  # (K, q, 1): the residual standard deviation that the fit assumed
@@ -139,7 +139,7 @@ class Search:
             wider = within.log_score(self._by_row(TEMPERED * noise))
             gains = self.folds.total(wider - scores)[:, None] > 0
             scores = wider.where(gains & ~self.has_free_scale, scores)
-        kept = state._replace(linear=state.intercept)
+        kept = state._replace(linear=state.intercept, precision=scale.pow(-2))
         return PathPoint(kept, spike_rate, slab_rate, scale, noise, scores.float(), discount)
 
     def settle(

@@ -158,7 +158,7 @@ def _prepare(
 ) -> Search:
     require_room_for_batch(problem, 1 + len(splits))
     folds = Folds.of(splits, problem.design)
-    scale = linalg.invert(start.precision[0]).diagonal().sqrt()[:, None]
+    scale = linalg.invert_sparse(start.precision[0]).diagonal().sqrt()[:, None]
     has_free_scale = torch.full_like(scale, problem.diagonal_rate is not None, dtype=torch.bool)
     if (unit_variance := problem.observations.unit_variance) is not None:
         has_free_scale = has_free_scale & ~unit_variance[:, None]

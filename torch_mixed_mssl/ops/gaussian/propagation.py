@@ -17,6 +17,7 @@ from ..shapes import BLOCK_ELEMENTS
 from .normal import StandardInterval
 
 _MAX_SWEEPS = 20
+_ROUNDING = 1e-3  # in standard errors, about the most that float32 costs a gradient
 # Up to this size, conditioning on one coordinate after another beats a factorisation for each row.
 _SMALL_BLOCK = 12
 
@@ -27,6 +28,11 @@ class Structure(NamedTuple):
     loadings: Tensor  # (q, r)
     blocks: Sequence[Tensor] = ()
     correlations: Sequence[Tensor] = ()  # each (count, size, size), with 0 on the diagonal
+
+    def over(self, scale: Tensor, dtype: torch.dtype) -> "Structure":
+        """With the loadings divided by ``scale`` ``(q, 1)``."""
+        loadings, blocks, correlations = self
+        return Structure((loadings / scale).to(dtype), blocks, [x.to(dtype) for x in correlations])
 
 
 class Sites(NamedTuple):
@@ -61,6 +67,12 @@ class Gradients(NamedTuple):
     pairs: Tensor  # (q, q) if it was asked for, and right only between blocks
 
 
+def working_precision(error: float, n: float, dtype: torch.dtype) -> tuple[torch.dtype, float]:
+    """The dtype and tolerance for gradients over ``n`` rows within ``error`` standard errors."""
+    dtype = torch.float32 if error >= _ROUNDING else dtype
+    return dtype, max(error / n**0.5, 100 * torch.finfo(dtype).eps)
+
+
 def propagate(
     lower: Tensor,
     upper: Tensor,
@@ -80,7 +92,7 @@ def propagate(
     """
     (n, q), rank = lower.shape, structure.loadings.shape[1]
     cost = q * (1 + pairs * rank) + sum(x.numel() * (x.shape[1] + rank) for x in structure.blocks)
-    size, parts = max(1, BLOCK_ELEMENTS // (8 * cost), pairs * n // 64), []
+    size, parts = max(1, BLOCK_ELEMENTS // (16 * cost), pairs * n // 16), []
     sums: list[Tensor] = []
     for start in range(0, max(n, 1), size):
         own = slice(start, start + size)
@@ -88,10 +100,10 @@ def propagate(
         rows, posterior = _converge(lower[own], upper[own], structure, begin, tolerance, one_sided)
         parts.append(rows)
         if weights is not None:
-            found = posterior.gradients(weights[own, None].to(lower), pairs)
-            sums = [x + y for x, y in zip(sums, found, strict=True)] if sums else list(found)
+            found = [x.double() for x in posterior.gradients(weights[own, None].to(lower), pairs)]
+            sums = [x + y for x, y in zip(sums, found, strict=True)] if sums else found
     rows = Rows(*map(torch.cat, zip(*parts, strict=True))) if len(parts) > 1 else parts[0]
-    return rows, Gradients(*(x.double() for x in sums)) if sums else None
+    return rows, Gradients(*sums) if sums else None
 
 
 def _converge(

@@ -42,27 +42,33 @@ class Kronecker(NamedTuple):
     """The curvature ``information x gram``, of outcomes that all weigh the rows alike."""
 
     gram: Gram
-    information: Tensor  # (K, q, q)
+    information: Tensor  # (K, q, q), or packed
     diagonal: Tensor  # (K, q, s): of their product, and positive
 
     def times(self, move: Tensor) -> Tensor:
-        return torch.bmm(self.information, self.gram.times(move))
+        return linalg.multiply(self.information, self.gram.times(move))
 
     def among(self, entries: Tensor) -> Tensor:
         """The rows and columns of the flat ``entries`` ``(K, t)``: ``(K, t, t)``."""
         size = self.diagonal.shape[-1]
-        return submatrix(self.information, entries // size) * self.gram.among(entries % size)
+        outcomes = (entries // size)[..., None]
+        if linalg.is_packed(self.information):
+            information = self.information.take_along_dim(outcomes, 1) * (outcomes == outcomes.mT)
+        else:
+            information = submatrix(self.information, outcomes[..., 0])
+        return information * self.gram.among(entries % size)
 
     def lasso(self, start: Tensor, slope: Tensor, penalty: Tensor) -> Quadratic:
         inverse, blocks, size = linalg.invert(self.information), None, start[0].numel()
         column_scale = self.information[:, :1, :1] / self.diagonal[:, :1]
         if 0 < size <= SMALL and isinstance(self.gram, StoredGram):
-            product = self.information[:, :, None, :, None] * self.gram.matrices[:, None, :, None]
+            information = linalg.unpacked(self.information)
+            product = information[:, :, None, :, None] * self.gram.matrices[:, None, :, None]
             blocks = product.reshape(-1, 1, size, size)
             blocks.diagonal(0, 2, 3).copy_(self.diagonal.flatten(1)[:, None])
 
         def preconditioner(residual: Tensor) -> Tensor:
-            return torch.bmm(inverse, residual * column_scale)
+            return linalg.multiply(inverse, residual * column_scale)
 
         return Quadratic(start, slope, self.times, self.diagonal, penalty, preconditioner, blocks)
 
