@@ -1,10 +1,13 @@
 """Is the sampler exact? ``python -m benchmarks.calibration``.
 
 Simulation-based calibration (Talts et al., 2018) from the hierarchical program's own prior, and a
-comparison with NUTS. The tests use both on a smaller scale.
+comparison with NUTS. The tests use both on a smaller scale. The variable ``MSSL_SEEDS`` names the
+comparison's seeds, with commas between them.
 """
 
 import argparse
+import itertools
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -61,11 +64,16 @@ def cases() -> dict[str, Case]:
     counts = LearnedCount(num_knots=3).adapted_to(torch.arange(9.0).double(), X.new_zeros(9))
     links = [Ordinal(4), Count("log"), counts, Censored(lower=0.0), Proportion()]
     dense = HierarchicalOutcomeModel(mixed, dense=True, eta_prior=(2, 2))
+    factored = HierarchicalOutcomeModel(
+        links, dense=True, diagonal=True, num_factors=1, known_loadings=X.new_ones(5, 1)
+    )
     return {
         "mixed, with gaps in Y": Case(HierarchicalOutcomeModel(mixed, eta_prior=(2, 2)), X, 0.15),
         "other links": Case(HierarchicalOutcomeModel(links), X),
         "a term": Case(with_groups(HierarchicalOutcomeModel(mixed)), X),
         "a large dense part": Case(enlarged(dense), X),
+        "factors": Case(HierarchicalOutcomeModel(mixed, num_factors=2, eta_prior=(2, 2)), X, 0.15),
+        "factors, diagonal": Case(enlarged(factored), X),
         "heavy tails": Case(HierarchicalOutcomeModel(mixed[:2], df=4, diagonal=True), X),
     }
 
@@ -90,9 +98,11 @@ def quantities(values: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
     """``(draws, m)`` of each site, without the entries of matrices that are fixed or repeated."""
     flat = {}
     for name, value in values.items():
-        if name == "Omega" or name.startswith("correlation"):
+        if name == "loadings":  # whose rotation is free
+            value = value @ value.mT
+        if name in ("Omega", "loadings") or name.startswith("correlation"):
             flat[name] = value[
-                :, torch.ones_like(value[0], dtype=torch.bool).triu(int(name != "Omega"))
+                :, torch.ones_like(value[0], dtype=torch.bool).triu(int(name.startswith("correlation")))
             ]
         else:
             flat[name] = value.reshape(len(value), -1)
@@ -133,15 +143,25 @@ def uniformity(found: list[dict[str, np.ndarray]]) -> dict[str, float]:
     return p_values
 
 
-def against_nuts(case: Case, Y: torch.Tensor, length: int, **run: int) -> dict[str, float]:
-    """By site, the largest gap between the means or the spreads, in Monte Carlo standard errors."""
-    ours = MCECM(case.program, seed=0, progress=False).posterior(case.X, Y, **run)
+class Comparison(NamedTuple):
+    """Of one site: the largest gap in a mean or a spread, in Monte Carlo standard errors."""
+
+    gap: float
+    r_hat: float
+    nuts_r_hat: float
+
+
+def against_nuts(
+    case: Case, Y: torch.Tensor, length: int, seed: int = 0, depth: int = 4, **run: int
+) -> dict[str, Comparison]:
+    """By site. NUTS runs one chain, so its R-hat compares the two halves of that."""
+    ours = MCECM(case.program, seed=seed, progress=False).posterior(case.X, Y, **run)
     with torch.random.fork_rng([]), pyro.validation_enabled(False):
-        torch.manual_seed(0)
+        torch.manual_seed(seed)
         start = pyro.infer.autoguide.init_to_value(
             values={n: x[-1] for n, x in ours.values.items()}
         )
-        kernel = NUTS(case.program, init_strategy=start, max_tree_depth=4)
+        kernel = NUTS(case.program, init_strategy=start, max_tree_depth=depth)
         chain = MCMC(kernel, length, max(length // 4, 60), disable_progbar=True)
         chain.run(case.X, Y)
     gaps = {}
@@ -149,13 +169,16 @@ def against_nuts(case: Case, Y: torch.Tensor, length: int, **run: int) -> dict[s
         own = quantities({name: ours.values[name]})[name]
         if name.endswith(("scale", "variance", "size")) or name.startswith("variance"):
             own, theirs = own.log(), theirs.log()
-        means, errors, centre = [], [], own.mean(0)
+        if not own.numel():
+            continue
+        means, errors, r_hats, centre = [], [], [], own.mean(0)
         for draws in (own.unflatten(0, (ours.num_chains, -1)), theirs[None]):
             moments = torch.cat([draws, (draws - centre).abs()], 2)
             means.append(moments.mean((0, 1)))
             errors.append(moments.var((0, 1)) / diagnose(moments)[1])
-        if own.numel():
-            gaps[name] = float(((means[0] - means[1]).abs() / sum(errors).sqrt()).max())
+            r_hats.append(float(diagnose(draws)[0].max()))
+        gap = ((means[0] - means[1]).abs() / sum(errors).sqrt()).max()
+        gaps[name] = Comparison(float(gap), *r_hats)
     return gaps
 
 
@@ -188,10 +211,15 @@ def calibration(options: argparse.Namespace) -> None:
 
 def nuts(options: argparse.Namespace) -> None:
     rows = []
-    for name, (case, Y) in nuts_cases().items():
-        gaps = against_nuts(case, Y, 100 * options.repeats)
-        worst = max(gaps, key=gaps.__getitem__)
-        rows.append({"case": name, "largest gap, in standard errors": gaps[worst], "of": worst})
+    seeds = map(int, os.environ.get("MSSL_SEEDS", "0,1").split(","))
+    for seed, (name, (case, Y)) in itertools.product(seeds, nuts_cases().items()):
+        sites = against_nuts(case, Y, 100 * options.repeats, seed)
+        worst = max(sites, key=sites.__getitem__)
+        gap, r_hat, nuts_r_hat = np.max(list(sites.values()), 0)
+        rows.append(
+            {"case": name, "seed": seed, "largest gap, in standard errors": gap, "of": worst}
+            | {"R-hat": r_hat, "R-hat of NUTS": nuts_r_hat}
+        )
         print(rows[-1], flush=True)
     print_table("Means and spreads of all sites, against NUTS", rows)
 

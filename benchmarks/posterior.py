@@ -103,6 +103,18 @@ def pairs(kind: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return seen.get(kind, z), true
 
 
+def hidden_factors(seed: int, rank: int = 2) -> tuple[np.ndarray, ...]:
+    """1,000 rows of X and of 30 outcomes with 10 disjoint edges, and the mask of those."""
+    rng, Omega = np.random.default_rng(seed), np.eye(30)
+    first, second = rng.permutation(30)[:20].reshape(2, 10)
+    Omega[first, second] = Omega[second, first] = rng.choice([-0.4, 0.4], 10)
+    X, B = rng.normal(size=(1000, 10)), rng.normal(0, 0.6, (10, 30)) * (rng.random((10, 30)) < 0.2)
+    Y = X @ B + rng.multivariate_normal(np.zeros(30), np.linalg.inv(Omega), 1000)
+    Y += rng.normal(size=(1000, rank)) @ rng.normal(0, 0.7, (rank, 30))
+    Y[:, 15:] = Y[:, 15:] > rng.random(15)
+    return X, Y, np.triu(Omega, 1) != 0
+
+
 def enumerated(options: argparse.Namespace) -> None:
     rows = []
     for kind in ("continuous", "binary"):

@@ -91,7 +91,7 @@ def test_it_agrees_with_nuts_under_a_term():
     model = pyro.condition(model, {name: number(value) for name, value in held.items()})
     Y = X + torch.randn(4, 1).repeat(6, 1) + torch.randn(24, 1)
     gaps = calibration.against_nuts(calibration.Case(model, X), Y, 100, **RUN)
-    assert max(gaps.values()) < 4
+    assert max(site.gap for site in gaps.values()) < 4
 
 
 @pytest.mark.parametrize("rate", [2.0, 200.0])

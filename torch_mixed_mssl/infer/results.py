@@ -151,13 +151,14 @@ class Posterior(Draws):
             for the coefficients and, if it has a slab, ``(q, q)`` for the precision.
         inclusion_error: Their Monte Carlo standard errors, likewise.
         mean: The posterior mean of every latent site. The precision is the inverse of the mean
-            covariance, and so keeps its unit variances.
+            covariance, and so keeps its unit variances. Loadings are first rotated towards each other.
         r_hat, effective_draws: Rank-normalised, by site. For the coefficients and the precision
             they are ``(q,)``: the worst of what is ``monitored`` for each outcome. Gaps, the
             variances of terms and further sites have theirs entry by entry.
         monitored: For the kept draws, ``"linear_predictor"`` ``(draws, q, 5)``, in four rows and
             as its spread; and ``"residual_dependence"`` ``(draws, q, 3)``, the logarithms of the
-            variance and of the variance inflation, and the sum of the correlations.
+            variance and of the variance inflation, and the sum of the correlations. With factors
+            it has 6 columns: those given the factors, and then those of the total covariance.
         num_draws: The sweeps of each chain that were averaged.
         unpenalized: Mask ``(p, q)`` of the coefficients whose prior is flat.
         seed: The seed that repeats the run.

@@ -124,7 +124,7 @@ def _complaint(target: Target, shortfall: Shortfall, num_draws: int) -> str:
     def quantity(site: str, index: int, _: float) -> str:
         if site == roles["coefficients"]:
             return f"the linear predictor of outcome {index}"
-        if site == roles.get("precision"):
+        if site in (roles.get("precision"), roles.get("loadings")):
             return f"the residual dependence of outcome {index}"
         return f"site {site!r}"
 

@@ -40,8 +40,9 @@ class CollapsedTuning:
     @classmethod
     def at(cls, target: Target, state: ChainState, probability: Tensor) -> "CollapsedTuning":
         """At the chains, whose effects have ``probability`` ``(q, p + 1)``."""
-        diagonal = state.precision.diagonal(0, 1, 2)[..., None]
-        centre = state.mean(target) + state.residual - state.precision @ state.residual / diagonal
+        precision = state.total_precision(target)
+        diagonal = precision.diagonal(0, 1, 2)[..., None]
+        centre = state.mean(target) + state.residual - precision @ state.residual / diagonal
         bounds = torch.stack(target.rows.observations.bounds(state.gaps, centre.dtype))
         bounds = ((bounds - centre) * diagonal.sqrt()).clamp(-FAR, FAR)
         slopes = _log_mass(bounds)[1]
@@ -98,7 +99,7 @@ def draw_collapsed(
     """Update the outcomes ``turn``, which have no points, and are at ``places`` among the knots."""
     target, state = parts.target, parts.state
     widths = 1.0 if imputed.scales is None else imputed.scales.rsqrt()
-    own, information = decouple(state.residual, state.precision, turn, widths, generator)
+    own, information = decouple(state.residual, state.total_precision(target), turn, widths, generator)
     shift, deviation, shape = state.residual[:, turn] - own, information.rsqrt() * widths, own.shape
 
     # The coordinates: the effects to flip, the others that are included, the loadings, the gaps.

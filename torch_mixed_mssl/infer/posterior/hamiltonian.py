@@ -11,6 +11,9 @@ from ...ops.gaussian import posterior_draws as draws
 
 _MAX_STEPS = 8
 _ACCEPTANCE = 0.8
+# The latent values hold a covariance close to where it is. Momentum that is kept from sweep to
+# sweep (Horowitz, 1991) carries it on, so that a short trajectory is enough.
+_PERSISTENCE, _DURATION = 0.8, 0.7
 
 
 class Point(NamedTuple):
@@ -60,6 +63,31 @@ def transition(
 def adapted(step_size: Tensor, chance: Tensor, rate: float) -> Tensor:
     """Step sizes after a Robbins-Monro step towards the wanted acceptance rate."""
     return (step_size * (rate * (chance - _ACCEPTANCE)).exp()).clamp(max=math.pi / 2)
+
+
+class PersistentSteps:
+    """Transitions for a part of a covariance ``(C, q, q)``, which keep most of their momentum."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._step_size = like.new_full((len(like),), 0.5 / like.shape[1] ** 0.5)
+        self._momentum = like.new_zeros(())
+
+    def __call__(
+        self,
+        evaluate: Callable[[Tensor], Point],
+        start: Point,
+        noise: Tensor,
+        adaptation: float,
+        generator: Generator,
+    ) -> Transition:
+        """``noise`` is a fresh draw of the momentum."""
+        kept = 0.0 if adaptation > _PERSISTENCE else _PERSISTENCE
+        momentum = kept * self._momentum + (1 - kept**2) ** 0.5 * noise
+        step = transition(evaluate, start, momentum, self._step_size, _DURATION, generator)
+        self._momentum = step.momentum
+        if adaptation:
+            self._step_size = adapted(self._step_size, step.chance, adaptation)
+        return step
 
 
 def draw_ridge(

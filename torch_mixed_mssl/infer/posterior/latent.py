@@ -20,14 +20,14 @@ class Imputed(NamedTuple):
     scales: Tensor | None  # (C, 1, N): under heavy tails, the factor on each copy's precision
     adjustment: Tensor | None  # (C, q, N): what weights add to the residuals, for the mean's steps
 
-    def regression(self, state: ChainState, generator: Generator) -> tuple[Tensor, Tensor]:
+    def regression(self, target: Target, state: ChainState, generator: Generator) -> tuple[Tensor, Tensor]:
         """Residuals ``(C, q, N)`` for the steps of the mean, and the precision that all have.
 
         Imputed data tops up each row to the largest scale, so that one Gram matrix serves.
         """
         residual = state.residual if self.adjustment is None else state.residual + self.adjustment
         if self.scales is None:
-            return residual, state.precision
+            return residual, state.total_precision(target)
         top, factor = self.scales.amax(2, True), torch.linalg.cholesky_ex(state.precision).L
         size = ((top - self.scales) / self.weights).sqrt().nan_to_num(0.0, 0.0)
         noise = draws.normal(residual, generator) * size
@@ -52,10 +52,11 @@ def _sweep(
     """In float32 and in conditional standard deviations, as in the E step."""
     rows, residual, mean = target.rows, state.residual, state.mean(target)
     lower, upper = (x - mean for x in rows.observations.bounds(state.gaps, mean.dtype))
-    diagonal = state.precision.diagonal(0, 1, 2)[..., None]
+    precision = state.total_precision(target)
+    diagonal = precision.diagonal(0, 1, 2)[..., None]
     unit = (diagonal if scales is None else diagonal * scales).sqrt()
     chains, low, high = ((x * unit).float()[:, :, None] for x in (residual, lower, upper))
-    precision = linalg.correlation(state.precision).float()
+    precision = linalg.correlation(precision).float()
     box = samplers.Target(precision, low, high, rows.one_sided, rows.runs)
     levels, expected = draws.uniform(chains, generator), chains.clone()
     for own, interval, centre in samplers.sweep(chains, box, lambda own: levels[:, own]):
@@ -76,7 +77,8 @@ def _integrate(target: Target, state: ChainState, num_nodes: int, generator: Gen
     """
     rows, mean, q = target.rows, state.mean(target), state.residual.shape[1]
     lower, upper = (x - mean for x in rows.observations.bounds(state.gaps, mean.dtype))
-    root, white = torch.linalg.cholesky_ex(linalg.invert(state.precision)).L, torch.zeros_like(mean)
+    root = torch.linalg.cholesky_ex(linalg.invert(state.total_precision(target))).L
+    white = torch.zeros_like(mean)
     nodes = torch.quasirandom.SobolEngine(q).draw(num_nodes, dtype=mean.dtype).to(mean.device).mT
     nodes = (nodes + 0.5 / num_nodes).repeat(1, mean.shape[2] // num_nodes)
     log_weight = torch.zeros_like(mean[:, 0])

@@ -14,13 +14,10 @@ from ...ops import linalg
 from ...ops.gaussian import posterior_draws as draws
 from ...ops.penalized.mixture import Mixture
 from ..reading import PrecisionPrior
-from .hamiltonian import Point, adapted, transition
+from .hamiltonian import PersistentSteps, Point
+from .loadings import FactorMoments
 from .scales import draw_slab_weight, lattice_spread
 from .state import ChainState
-
-# The latent values hold correlations close to where they are. Momentum that is kept from sweep to
-# sweep (Horowitz, 1991) carries them on, so that a short trajectory is enough.
-_PERSISTENCE, _DURATION = 0.8, 0.7
 
 
 @dataclass
@@ -28,13 +25,7 @@ class PrecisionTuning:
     """The metric is the Wishart's Fisher information at ``reference``."""
 
     reference: Tensor  # (C, q, q)
-    step_size: Tensor  # (C,)
-    momentum: Tensor  # (C, q, q)
-
-    @classmethod
-    def at(cls, precision: Tensor) -> "PrecisionTuning":
-        step_size = precision.new_full((len(precision),), 0.5 / precision.shape[1] ** 0.5)
-        return cls(precision, step_size, torch.zeros_like(precision))
+    steps: PersistentSteps
 
 
 def draw_precision(
@@ -42,29 +33,31 @@ def draw_precision(
     state: ChainState,
     scatter: Tensor,
     count: float,
+    tied: Tensor | None,
     tuning: PrecisionTuning,
     adaptation: float,
     generator: Generator,
 ) -> Tensor | None:
-    """Given the sums of products ``(C, q, q)`` of ``count`` normal vectors.
+    """Given the sums of products ``(C, q, q)`` of ``count`` stretched residuals.
 
+    The columns of ``tied`` ``(C, q, m)`` have this precision too, and no factors.
     Returns the probability ``(C, q, q)`` of each edge given the matrix, if there can be edges.
     """
-    if prior.edges is None or scatter.shape[1] == 1:
+    factored = None if state.loadings is None else (state.loadings, scatter, count)
+    if tied is not None:
+        scatter, count = scatter.baddbmm(tied, tied.mT), count + tied.shape[2]
+    # Beside factors, a diagonal moves with their loadings.
+    if factored is None and (prior.edges is None or scatter.shape[1] == 1):
         state.precision = _draw_diagonal(prior, state.precision, scatter, count, generator)
     if prior.edges is None:
         return None
-    density = _Density(prior, state, scatter, count)
+    density = _Density(prior, state, scatter, count, factored)
     if scatter.shape[1] > 1:
         noise = draws.normal(scatter, generator)
-        kept = 0.0 if adaptation > _PERSISTENCE else _PERSISTENCE
-        momentum = kept * tuning.momentum + (1 - kept**2) ** 0.5 * (noise + noise.mT) / 2
         start = density.expand(state.precision, tuning.reference, generator)
-        step = transition(density, start, momentum, tuning.step_size, _DURATION, generator)
+        step = tuning.steps(density, start, (noise + noise.mT) / 2, adaptation, generator)
         state.precision = step.end.extra.where(step.accepted, state.precision)
-        tuning.momentum = step.momentum
         if adaptation:
-            tuning.step_size = adapted(tuning.step_size, step.chance, adaptation)
             tuning.reference = tuning.reference.lerp(state.precision, adaptation / 2)
     return density.draw_edges(state, generator)
 
@@ -106,12 +99,21 @@ def _draw_diagonal(
 
 
 class _Density:
-    """The log density of W, as a function of a whitened move from where :meth:`expand` put it."""
+    """The log density of W, as a function of a whitened move from where :meth:`expand` put it.
+
+    ``factored`` has any loadings, and the sums of products and the count of the rows with factors.
+    """
 
     def __init__(
-        self, prior: PrecisionPrior, state: ChainState, scatter: Tensor, count: float
+        self,
+        prior: PrecisionPrior,
+        state: ChainState,
+        scatter: Tensor,
+        count: float,
+        factored: tuple[Tensor, Tensor, float] | None = None,
     ) -> None:
         assert prior.edges is not None
+        self._factored = factored
         self._prior, self._scatter, self._count = prior, scatter, count
         self._identity = torch.ones_like(scatter[0, 0]).diag()
         self._held, self._pairs = prior.unit_variance.to(scatter), 1 - self._identity
@@ -154,15 +156,20 @@ class _Density:
 
         # The derivatives in K and in log(s), first of the prior.
         log_prior, in_scaled, in_root = self.log_prior_parts(scaled, inverse, log_root, units)
-        misfit = (self._scatter * precision).sum(2, True)
+        scatter, log_ratio = self._scatter, torch.zeros_like(failed)
+        misfit = (scatter * precision).sum(2, True)
         by_outcome = count * (factor.diagonal(0, 1, 2).log()[..., None] + log_root) - misfit / 2
         by_outcome = by_outcome + log_prior - pull * (log_root - log_free) / 2 - size * log_free
+        if self._factored is not None:  # the gradient is the expected one given the factors
+            moments = FactorMoments.of(self._factored[0], precision, *self._factored[1:])
+            scatter, log_ratio = moments.noise_scatter(self._factored[0], scatter), moments.log_ratio
+            misfit = (scatter * precision).sum(2, True)
         in_root = in_root + count - misfit - pull
-        in_scaled = in_scaled + (count * inverse - self._scatter * units) / 2
+        in_scaled = in_scaled + (count * inverse - scatter * units) / 2
         in_scaled = in_scaled.baddbmm(inverse, inverse * (held * in_root / inflation), alpha=-0.5)
         in_free = (pull - size + (1 - held) * in_root) / 2 - (in_scaled * scaled).sum(2, True)
         gradient = self._metric.mT @ (in_scaled.addcmul(self._identity, in_free) * shrink)
-        log_density = by_outcome.sum((1, 2)).masked_fill(failed > 0, torch.nan)
+        log_density = (by_outcome.sum((1, 2)) + log_ratio).masked_fill(failed > 0, torch.nan)
         gradient = gradient @ self._metric
         return Point(log_density, (gradient + gradient.mT) / 2, (precision + precision.mT) / 2)
 

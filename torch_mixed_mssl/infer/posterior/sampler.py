@@ -9,6 +9,8 @@ from torch import Generator, Tensor
 from ...ops import linalg
 from ...ops.gaussian import posterior_draws as draws
 from .further import FurtherStep
+from .hamiltonian import PersistentSteps
+from .loadings import FactorMoments, LoadingStep, principal_loadings, stretched
 from .latent import Imputed, draw_latent
 from .precision import PrecisionTuning, draw_edge_weight, draw_precision
 from .regressions import Regressions
@@ -48,6 +50,7 @@ class Draw(NamedTuple):
     values: dict[str, Tensor]
     coefficients: Tensor  # (C, q, p + 1), as in ``ChainState``
     precision: Tensor  # (C, q, q)
+    total_precision: Tensor | None  # (C, q, q), if there are factors: with them integrated out
     included: Tensor  # (C, q, p) mask
     probability: Tensor  # (C, q, p): its conditional expectation
     edges: Tensor | None  # (C, q, q): likewise, for the edges
@@ -69,7 +72,9 @@ class Sampler:
         self.target, self.state = start_chains(target, start, self._chain % 2 == 0, generator)
         self._suggested = clear_effects(target, start, self.state.precision)
         self._further = FurtherStep(target) if target.hierarchy.further_sites else None
-        self._precision = PrecisionTuning.at(self.state.precision)
+        self._precision = PrecisionTuning(self.state.precision, PersistentSteps(self.state.precision))
+        self._loadings = None if self.state.loadings is None else LoadingStep(self.state)
+        self._lacks_loadings = target.num_factors and target.hierarchy.roles["loadings"] not in start
         self._collapsed: CollapsedTurns | None = None
 
     def sweep(self, phase: Phase) -> Draw:
@@ -82,7 +87,7 @@ class Sampler:
             more = self._draw_precision(imputed, phase)
             edges = None if edges is None or more is None else edges.lerp(more, 1 / number)
 
-        residual, precision = imputed.regression(state, generator)
+        residual, precision = imputed.regression(self.target, state, generator)
         difference = None if residual is state.residual else state.residual - residual
         if self._further is not None:
             self.target = self._further(self.target, state, residual, precision, rate, generator)
@@ -100,27 +105,36 @@ class Sampler:
         self._collapsed.draw(parts, imputed, self._number, rate, generator)
         inclusion = _inclusion(parts, parts.draw_hyperparameters(generator), probability[..., :-1])
         self._number += 1
-        return Draw(
-            state.values(self.target), state.coefficients, state.precision, *inclusion, edges
-        )
+        total = None if state.loadings is None else state.total_precision(self.target)
+        values = state.values(self.target)
+        return Draw(values, state.coefficients, state.precision, total, *inclusion, edges)
 
     def _draw_precision(self, imputed: Imputed, phase: Phase) -> Tensor | None:
-        prior, state, scatter = self.target.priors.precision, self.state, imputed.scatter
+        """And the loadings. Returns the probabilities of the edges, if there can be any."""
+        target, state, scatter, rate = self.target, self.state, imputed.scatter, phase.adaptation
+        prior, count = target.priors.precision, float(target.rows.weights.sum())
+        is_rough = phase.is_starting or phase.has_started
+        if self._loadings is not None and not is_rough:
+            self._loadings(target, state, scatter, count, rate, self._generator)
+        elif self._lacks_loadings and count:
+            state.loadings = principal_loadings(target, state, scatter, count)
+        if state.loadings is not None:
+            scatter = stretched(target, state.loadings, scatter)
         if prior is None:
             return None
         if "precision" not in self.target.hierarchy.roles:
             draw_edge_weight(prior, state, self._generator)
             return None
-        count, tuning = float(self.target.rows.weights.sum()), self._precision
-        if phase.is_starting or phase.has_started:
+        if is_rough:
+            if state.loadings is not None:
+                moments = FactorMoments.of(state.loadings, state.precision, scatter, count)
+                scatter = moments.noise_scatter(state.loadings, scatter)
             is_full = ((self._chain + 1) % 4 > 1) & (phase.has_started and prior.edges is not None)
             rough = rough_precision(state.precision, scatter, count, prior.unit_variance, is_full)
-            state.precision = tuning.reference = rough
+            state.precision = self._precision.reference = rough
             return None
-        if (loadings := state.tied_loadings(self.target)) is not None:
-            scatter, count = scatter.baddbmm(loadings, loadings.mT), count + loadings.shape[2]
-        rate = phase.adaptation
-        return draw_precision(prior, state, scatter, count, tuning, rate, self._generator)
+        tied = state.tied_loadings(target)
+        return draw_precision(prior, state, scatter, count, tied, self._precision, rate, self._generator)
 
     def _draw_mean(
         self, residual: Tensor, precision: Tensor, phase: Phase
@@ -153,7 +167,7 @@ def _inclusion(parts: Regressions, in_slab: Tensor, probability: Tensor) -> tupl
         probability = probability + (1 - probability) * parts.hidden
     if parts.dense is not None:
         # A covariate that acts on many outcomes may be carried there, and must be reported.
-        noise = linalg.invert(parts.state.precision).diagonal(0, 1, 2)[..., None]
+        noise = linalg.invert(parts.state.total_precision(target)).diagonal(0, 1, 2)[..., None]
         is_large = (parts.dense.square() * target.design.diagonal > _LARGE**2 * noise)[..., :-1]
         included, probability = in_slab | is_large, probability + (is_large & ~in_slab)
     is_free = target.penalized[:, :-1]

@@ -58,7 +58,10 @@ def start_chains(
     ]
     coefficients = torch.cat([B, intercept[..., None]], 2)
     coefficients *= target.penalized | target.always_in
-    state = ChainState(coefficients, precision, gaps, effects, values, like)
+    loadings = None if hierarchy.loadings is None else hierarchy.loadings.repeat(size, 1, 1)
+    if loadings is not None and "loadings" in roles:
+        loadings[..., : target.num_factors] = values.pop(roles["loadings"])
+    state = ChainState(coefficients, precision, loadings, gaps, effects, values, like)
     if hierarchy.further_sites:
         traced = hierarchy.traced_values
         given = {n: x[0].to(traced[n]).view_as(traced[n]) for n, x in state.values(target).items()}

@@ -10,6 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...links import columns as links
+from ...ops import linalg
+from ...ops.factors import shrinkage
 from ...ops.basis import Basis
 from ...ops.shapes import BLOCK_ELEMENTS
 from ..reading import Hierarchy, Priors, TermPrior
@@ -41,6 +44,7 @@ class Target:
     terms: tuple[GaussianTerm, ...]
     penalized: Tensor  # (q, p + 1) mask: entries with a spike and a slab
     always_in: Tensor  # (q, p + 1) mask: the intercept and flat entries. The rest stay at 0.
+    is_unscaled: Tensor  # (q,) mask: the links that do not identify the scale
 
     @classmethod
     def of(cls, hierarchy: Hierarchy) -> "Target":
@@ -54,8 +58,22 @@ class Target:
         design = DesignColumns(X, origin, has_intercept, rows.weights)
         penalized = torch.nn.functional.pad(prior.penalized.mT, (0, 1))
         always_in = ~penalized & (design.diagonal > 0)
-        target = cls(hierarchy, rows, design, origin, priors, (), penalized, always_in)
-        return target.under(priors)
+        masks = penalized, always_in, links.unit_variance(hierarchy.links, origin)
+        return cls(hierarchy, rows, design, origin, priors, (), *masks).under(priors)
+
+    @property
+    def num_factors(self) -> int:
+        """How many columns of the loadings are latent."""
+        prior = self.hierarchy.loading_prior
+        return 0 if prior is None else prior[0].shape[1]
+
+    @property
+    def has_free_diagonal(self) -> bool:
+        """Whether the precision is latent and diagonal, with some variance that is not held."""
+        prior = self.priors.precision
+        if prior is None or "precision" not in self.hierarchy.roles:
+            return False
+        return (prior.edges is None or len(self.penalized) == 1) and not prior.unit_variance.all()
 
     def under(self, priors: Priors) -> "Target":
         """With the priors of another trace."""
@@ -90,7 +108,8 @@ class ChainState:
     """The steps update it in place."""
 
     coefficients: Tensor  # (C, q, p + 1): the total, and last the intercept
-    precision: Tensor  # (C, q, q)
+    precision: Tensor  # (C, q, q), given any factors
+    loadings: Tensor | None  # (C, q, r): the latent columns, and then the known ones
     gaps: Tensor | None  # (C, J, R)
     effects: list[Tensor]  # (C, q, r), by term
     sites: dict[str, Tensor]  # all other latent sites, with the chains in front
@@ -104,6 +123,15 @@ class ChainState:
             if not term.prior.on_coefficients:
                 mean += term.columns.spread(effects[:, outcomes])
         return mean
+
+    def total_precision(self, target: Target) -> Tensor:
+        """``(C, q, q)``, of the residuals, with any factors integrated out."""
+        if self.loadings is None:
+            return self.precision
+        pushed, shrink = self.precision @ self.loadings, shrinkage(self.loadings, target.is_unscaled)
+        inner = torch.ones_like(pushed[0, 0]).diag() + self.loadings.mT @ pushed
+        half = torch.linalg.solve_triangular(linalg.cholesky(inner), pushed.mT, upper=False)
+        return self.precision.baddbmm(half.mT, half, alpha=-1) / (shrink * shrink.mT)
 
     def tied_loadings(self, target: Target) -> Tensor | None:
         """``(C, q, m)``: standardised loadings, whose columns are distributed as residuals are."""
@@ -123,6 +151,8 @@ class ChainState:
             "intercept": self.coefficients[..., -1] - B @ target.origin,
             "precision": self.precision,
         }
+        if self.loadings is not None:
+            by_role["loadings"] = self.loadings[..., : target.num_factors]
         roles = hierarchy.roles
         values = self.sites | {roles[role]: x for role, x in by_role.items() if role in roles}
         if self.gaps is not None:

@@ -88,6 +88,8 @@ class Summary:
             for site in term.prior.variance.sites
         ]
         self._watched = [*hierarchy.gap_sites, *variances, *hierarchy.further_sites]
+        prior = hierarchy.loading_prior
+        self._is_rotatable = prior and not prior[0].any() and (prior[1] == prior[1][:, :1]).all()
 
     def add(self, draw: Draw) -> None:
         roles, number = self._target.hierarchy.roles, self.num_draws
@@ -98,7 +100,7 @@ class Summary:
         inside = centred * draw.included
         moments = [draw.included.double(), centred, inside, centred.square(), inside.square()]
         _accumulate(self._sums, {"moments": torch.stack(moments), "covariance": covariance})
-        _accumulate(self._site_sums, draw.values)
+        _accumulate(self._site_sums, draw.values | self._aligned_loadings(draw))
 
         if len(self._batches) == _BATCHES and number == _BATCHES * self._batch_length:
             for first, second in zip(self._batches[::2], self._batches[1::2], strict=True):
@@ -123,7 +125,7 @@ class Summary:
         hierarchy, r_hat, effective = self._target.hierarchy, {}, {}
         by_outcome = {
             PREDICTOR: hierarchy.roles["coefficients"],
-            DEPENDENCE: hierarchy.roles.get("precision"),
+            DEPENDENCE: hierarchy.roles.get("precision", hierarchy.roles.get("loadings")),
         }
         for name in (*by_outcome, *self._watched):
             draws = self._monitored.stacked(name).cpu()
@@ -147,7 +149,8 @@ class Summary:
         return {name: (total.sum(0) / count).clamp(max=1) for name, total in totals.items()}
 
     def mean(self) -> dict[str, Tensor]:
-        """Of every site. The precision is that of the mean covariance, with its unit variances."""
+        """Of every site. The precision is that of the mean covariance, with its unit variances,
+        and the loadings are the mean of draws that were rotated towards each other."""
         means = {name: total.mean(0) / self.num_draws for name, total in self._site_sums.items()}
         if (name := self._target.hierarchy.roles.get("precision")) is not None:
             means[name] = linalg.invert(self._sums["covariance"].mean(0) / self.num_draws)
@@ -185,22 +188,37 @@ class Summary:
         )
         return Support(occurrences, len(found) * self.num_chains, candidates, columns @ columns.mT)
 
+    def _aligned_loadings(self, draw: Draw) -> dict[str, Tensor]:
+        """Rotated towards the mean so far (orthogonal Procrustes), unless their prior forbids."""
+        if not self._is_rotatable:
+            return {}
+        name = self._target.hierarchy.roles["loadings"]
+        loadings = draw.values[name]
+        reference = self._site_sums.get(name, loadings[:1]).mean(0)
+        left, _, right = torch.linalg.svd(loadings.mT @ reference)
+        return {name: loadings @ left @ right}
+
     def _watch(self, draw: Draw, covariance: Tensor) -> dict[str, Tensor]:
         """For each outcome: its linear predictor in four rows, and that predictor's spread; and the
-        logarithms of its variance and variance inflation, and the sum of its correlations."""
+        logarithms of its variance and variance inflation, and the sum of its correlations. With
+        factors, those three follow once more for the total covariance, which no rotation changes."""
         linear = self._target.design.spread(draw.coefficients)
         spread = torch.linalg.vector_norm(linear - linear.mean(2, True), dim=2, keepdim=True)
         if linear.shape[2] == 1 or not self._target.design.diagonal[:-1].any():
             spread = torch.zeros_like(spread)
-        variance = covariance.diagonal(0, 1, 2)
-        sums = (covariance * (variance[:, None] * variance[..., None]).rsqrt()).sum(2) - 1
-        inflation = variance * draw.precision.diagonal(0, 1, 2)
-        dependence = torch.stack([variance.log(), inflation.log(), sums], 2)
+        dependence = _dependence(covariance, draw.precision)
+        if (total := draw.total_precision) is not None:
+            dependence = torch.cat([dependence, _dependence(linalg.invert(total), total)], 2)
         return {
             PREDICTOR: torch.cat([linear[..., self._rows], spread / linear.shape[2] ** 0.5], 2),
             DEPENDENCE: dependence.where(dependence.abs() > 1e-10, 0),  # the rest is rounding
             **{name: draw.values[name].clone() for name in self._watched},
         }
+
+
+def _dependence(covariance: Tensor, precision: Tensor) -> Tensor:
+    variance, sums = covariance.diagonal(0, 1, 2), linalg.correlation(covariance).sum(2) - 1
+    return torch.stack([variance.log(), (variance * precision.diagonal(0, 1, 2)).log(), sums], 2)
 
 
 def _accumulate(sums: dict[str, Tensor], terms: Mapping[str, Tensor]) -> None:

@@ -55,7 +55,7 @@ class CollapsedTurns:
         is_slow &= ~target.rows.observations.is_point.any(1) & (target.rows.num_nodes is None)
         self._slow = [k for k in is_slow.nonzero()[:, 0].tolist() if k not in self._knotted]
         self._inflated: list[int] = []
-        is_latent = "precision" in target.hierarchy.roles
+        is_latent = "precision" in target.hierarchy.roles and parts.state.loadings is None
         if prior and prior.edges and is_latent and 1 < len(is_slow) <= _FEW_OUTCOMES:
             self._inflated = [k for k in self._slow if prior.unit_variance[k]]
 

@@ -66,6 +66,7 @@ class Hierarchy(Reading):
         self._weights: dict[str, tuple[str, Tensor]] = {}
         self._parts: dict[tuple[str, str], str] = {}  # of a term, the sites that have a step
         self._find_intercept()
+        self._read_loadings()
         self._offset = mean_offset(self._regression, "intercept" not in self.roles)
         if not self._offset.isfinite().all():
             raise ValueError(f"the offset of site {self._observed!r} has NaN or infinite values")
@@ -74,7 +75,7 @@ class Hierarchy(Reading):
         self._terms = {name: self._find_term(name) for name in effect_names(sites, depends)}
         if "intercept" in self.roles and not is_flat(sites[self.roles["intercept"]]):
             self._find_scale(self.roles["intercept"], "scale")
-        for name in self.gap_sites:
+        for name in [*self.gap_sites, *filter(None, [self.roles.get("loadings")])]:
             self._require_children(name)
         self.further_sites = [
             name for name in depends.leaves if name not in {*self._read, *self.parameters}
