@@ -102,7 +102,10 @@ def quantities(values: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
             value = value @ value.mT
         if name in ("Omega", "loadings") or name.startswith("correlation"):
             flat[name] = value[
-                :, torch.ones_like(value[0], dtype=torch.bool).triu(int(name.startswith("correlation")))
+                :,
+                torch.ones_like(value[0], dtype=torch.bool).triu(
+                    int(name.startswith("correlation"))
+                ),
             ]
         else:
             flat[name] = value.reshape(len(value), -1)

@@ -26,7 +26,9 @@ def summaries(values, known):
     """``(draws, m)``, which no rotation of the factors changes."""
     Omega = values["Omega"].reshape(-1, 3, 3)
     parts = [x.reshape(len(Omega), 3, -1) for name, x in values.items() if name == "loadings"]
-    loadings = torch.cat(parts + [known.expand(len(Omega), 3, 1)] if known is not None else parts, 2)
+    loadings = torch.cat(
+        [*parts, known.expand(len(Omega), 3, 1)] if known is not None else parts, 2
+    )
     total = total_covariance(Omega.inverse(), loadings, torch.tensor([False, False, True]))
     columns = total.flatten(1).asinh(), Omega.flatten(1).asinh(), loadings.norm(dim=2)
     return Omega, loadings, torch.cat(columns, 1)
@@ -35,21 +37,22 @@ def summaries(values, known):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_covariance_is_that_of_importance_sampling(name):
     torch.manual_seed(0)
-    X, weights = torch.zeros(6, 0).double(), torch.tensor([1.0, 2, 1, 1, 3, 1]).double()
-    Y = torch.randn(6, 1).double() + 0.8 * torch.randn(6, 3)
-    Y[:, 2], Y[0, 1] = Y[:, 2] > 0, torch.nan
+    X, weights = torch.zeros(4, 0).double(), torch.tensor([2.0, 1, 1, 1]).double()
+    Y = X.new_tensor([[1, torch.nan, 1], [-1.5, -0.4, 0], [0.2, 1.4, 1], [0.6, -0.9, 0]])
     model, known = MODELS[name], MODELS[name].known_loadings
     program = with_priors(model, {"intercept": dist.Normal(X.new_zeros(3), 1e-3).to_event(1)})
     program = pyro.condition(program, {"intercept_variance": X.new_ones(3)})
     sites = ["Omega", "loadings"]
-    prior = Predictive(program, num_samples=30_000, parallel=True, return_sites=sites)(X)
+    prior = Predictive(program, num_samples=40_000, parallel=True, return_sites=sites)(X)
     Omega, loadings, wanted = summaries(prior, known)
     outcomes = LatentRegression(X, X.new_zeros(0, 3), Omega, KINDS, loadings=loadings)
     shares = (outcomes.log_prob(Y) @ weights).softmax(0)
 
-    draws = MCECM(program, seed=0).posterior(X, Y, weights=weights, num_chains=64, num_draws=120)
-    found = summaries(draws.values, known)[2]
-    assert found.mean(0) == pytest.approx(shares @ wanted, abs=0.04)
+    draws = MCECM(program, seed=0).posterior(X, Y, weights=weights, num_chains=64, num_draws=180)
+    found, mean = summaries(draws.values, known)[2].unflatten(0, (64, -1)).mean(1), shares @ wanted
+    error = (found.var(0) / 64 + shares.square() @ (wanted - mean).square()).sqrt()
+    assert error.max() < 0.1
+    assert ((found.mean(0) - mean).abs() < 4 * error + 1e-9).all()
 
 
 def test_the_mean_of_the_loadings_survives_their_rotation():

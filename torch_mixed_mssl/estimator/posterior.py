@@ -24,7 +24,10 @@ def sample_posterior(
     prior: ModelOptions,
     mode: dict[str, Any] | None = None,
 ) -> Posterior:
-    """The posterior of ``dataset`` under the learned prior, and the estimator's ``params``."""
+    """The posterior of ``dataset`` under the learned prior, and the estimator's ``params``.
+
+    ``mode`` has the sites of a mode with factors, at which the chains then start.
+    """
     for name, default in _LEARNED.items():
         if not (isinstance(params[name], str) and params[name] == default):
             raise ValueError(
@@ -36,6 +39,7 @@ def sample_posterior(
     program = HierarchicalOutcomeModel(
         data.links, outcome_scale=pilot.outcome_scale, information=pilot.information, **vars(prior)
     )
-    sampler = MCECM(program, seed=seed, init=pilot.values, progress=params["progress"])
+    start = {n: x for n, x in (mode or pilot.values).items() if n in {*pilot.values, "loadings"}}
+    sampler = MCECM(program, seed=seed, init=start, progress=params["progress"])
     num_chains = None if params["num_draws"] is None else 4
     return sampler.posterior(**data.arguments, num_draws=params["num_draws"], num_chains=num_chains)

@@ -151,7 +151,7 @@ class Posterior(Draws):
             for the coefficients and, if it has a slab, ``(q, q)`` for the precision.
         inclusion_error: Their Monte Carlo standard errors, likewise.
         mean: The posterior mean of every latent site. The precision is the inverse of the mean
-            covariance, and so keeps its unit variances. Loadings are first rotated towards each other.
+            covariance, and so keeps its unit variances. Loadings are aligned by rotation.
         r_hat, effective_draws: Rank-normalised, by site. For the coefficients and the precision
             they are ``(q,)``: the worst of what is ``monitored`` for each outcome. Gaps, the
             variances of terms and further sites have theirs entry by entry.

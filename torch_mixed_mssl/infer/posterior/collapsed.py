@@ -99,7 +99,9 @@ def draw_collapsed(
     """Update the outcomes ``turn``, which have no points, and are at ``places`` among the knots."""
     target, state = parts.target, parts.state
     widths = 1.0 if imputed.scales is None else imputed.scales.rsqrt()
-    own, information = decouple(state.residual, state.total_precision(target), turn, widths, generator)
+    own, information = decouple(
+        state.residual, state.total_precision(target), turn, widths, generator
+    )
     shift, deviation, shape = state.residual[:, turn] - own, information.rsqrt() * widths, own.shape
 
     # The coordinates: the effects to flip, the others that are included, the loadings, the gaps.

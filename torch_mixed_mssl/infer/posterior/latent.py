@@ -20,7 +20,9 @@ class Imputed(NamedTuple):
     scales: Tensor | None  # (C, 1, N): under heavy tails, the factor on each copy's precision
     adjustment: Tensor | None  # (C, q, N): what weights add to the residuals, for the mean's steps
 
-    def regression(self, target: Target, state: ChainState, generator: Generator) -> tuple[Tensor, Tensor]:
+    def regression(
+        self, target: Target, state: ChainState, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
         """Residuals ``(C, q, N)`` for the steps of the mean, and the precision that all have.
 
         Imputed data tops up each row to the largest scale, so that one Gram matrix serves.

@@ -29,10 +29,14 @@ class FactorMoments(NamedTuple):
         cls, loadings: Tensor, precision: Tensor, scatter: Tensor, count: float
     ) -> "FactorMoments":
         """From ``count`` rows with the sums of products ``scatter``."""
-        pushed, root, variance = _factor_posterior(loadings, precision)
+        pushed, identity = precision @ loadings, torch.ones_like(loadings[0, 0]).diag()
+        root = linalg.cholesky(identity.baddbmm(loadings.mT, pushed))
+        variance = linalg.inverse_of_factor(root)  # of a row's factors
         cross = variance @ pushed.mT @ scatter
-        squares = (cross @ pushed).add_(count * torch.ones_like(root[0, 0]).diag()) @ variance
-        log_ratio = (cross * pushed.mT).sum((1, 2)) / 2 - count * root.diagonal(0, 1, 2).log().sum(1)
+        squares = identity.baddbmm(cross, pushed, beta=count) @ variance
+        log_ratio = (cross * pushed.mT).sum((1, 2)) / 2 - count * root.diagonal(0, 1, 2).log().sum(
+            1
+        )
         return cls(log_ratio, cross, cross - squares @ loadings.mT)
 
     def noise_scatter(self, loadings: Tensor, scatter: Tensor) -> Tensor:
@@ -62,16 +66,15 @@ def principal_loadings(target: Target, state: ChainState, scatter: Tensor, count
 
 
 class LoadingStep:
-    """Hamiltonian Monte Carlo. A diagonal precision moves too, as a last column of log scales.
+    """Hamiltonian Monte Carlo, with a last column for the logarithms of the noise's scales.
 
     The metric is the information about a regression on known factors under the total covariance.
     It is the same in every rotation, which the chains are free to wander through.
     """
 
     def __init__(self, state: ChainState) -> None:
-        assert state.loadings is not None
         self._steps = PersistentSteps(state.precision)
-        self._covariance = _stretched_covariance(state)
+        self._reference = _covariances(state)
 
     def __call__(
         self,
@@ -89,17 +92,22 @@ class LoadingStep:
         if not rank and prior is None:
             return
         if adaptation:
-            self._covariance = self._covariance.lerp(_stretched_covariance(state), adaptation / 2)
-        root, width = linalg.cholesky(self._covariance / (count + 1)), (2 * count + 2) ** -0.5
+            self._reference = self._reference.lerp(_covariances(state), adaptation / 2)
+        root = linalg.cholesky(self._reference[1] / (count + 1))
         loc, scale = target.hierarchy.loading_prior or (0.0, 1.0)
         tied, is_unscaled = state.tied_loadings(target), target.is_unscaled[:, None]
+        if prior is not None:  # the less the noise is of what others leave, the less is known of it
+            given, total = linalg.invert(self._reference).diagonal(0, 2, 3)[..., None]
+            width = (2 * count * (total / given).square() + 2).rsqrt() * ~prior.unit_variance[
+                :, None
+            ]
 
         def evaluate(move: Tensor) -> Point:
             learned = loadings[..., :rank] + root @ move[..., :rank]
             new, matrix = torch.cat([learned, loadings[..., rank:]], 2), precision
             if prior is not None:
-                change = move[..., rank:] * width * ~prior.unit_variance[:, None]
-                matrix = precision * (-2 * change).exp()
+                change = move[..., rank:] * width
+                matrix = precision * (-change - change.mT).exp()
             shrink = shrinkage(new, target.is_unscaled)
             products = scatter / (shrink * shrink.mT)
             moments = FactorMoments.of(new, matrix, products, count)
@@ -109,12 +117,10 @@ class LoadingStep:
             gradient = matrix @ moments.unexplained[:, :rank].mT - standard / scale
             gradient = root.mT @ (gradient + learned * (in_stretch * shrink.square() * is_unscaled))
             if prior is not None:
-                diagonal = matrix.diagonal(0, 1, 2)[..., None]
-                explained = (new * (moments.cross + moments.unexplained).mT).sum(2, True)
-                log_prior, slope = _log_prior_of_scales(prior, diagonal, tied)
+                log_prior, slope = _log_prior_of_scales(prior, matrix, tied)
                 by_outcome = by_outcome + log_prior - count * change
-                slope = (slope + misfit - diagonal * explained - count) * width
-                gradient = torch.cat([gradient, slope * ~prior.unit_variance[:, None]], 2)
+                slope = slope + (matrix * moments.noise_scatter(new, products)).sum(2, True) - count
+                gradient = torch.cat([gradient, slope * width], 2)
             return Point(by_outcome.sum((1, 2)) + moments.log_ratio, gradient, (new, matrix))
 
         noise = draws.normal(root, generator, *root.shape[:2], rank + (prior is not None))
@@ -124,9 +130,10 @@ class LoadingStep:
 
 
 def _log_prior_of_scales(
-    prior: PrecisionPrior, diagonal: Tensor, tied: Tensor | None
+    prior: PrecisionPrior, precision: Tensor, tied: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Of ``log(diagonal ** -0.5)`` ``(C, q, 1)``, with what is ``tied`` to it; and its slope."""
+    diagonal = precision.diagonal(0, 1, 2)[..., None]
     if prior.outcome_scale is None:
         assert prior.diagonal_rate is not None
         pull = prior.diagonal_rate[:, None] * diagonal
@@ -136,17 +143,12 @@ def _log_prior_of_scales(
         log_prior, slope = -score.square() / 2, -score / prior.log_spread
     if tied is None:
         return log_prior, slope
-    squares, count = diagonal * tied.square().sum(2, True), tied.shape[2]
+    squares, count = (precision @ tied * tied).sum(2, True), tied.shape[2]
     return log_prior + (count * diagonal.log() - squares) / 2, slope + squares - count
 
 
-def _factor_posterior(loadings: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """``precision @ loadings``; a row's factors' precision, as its Cholesky factor; its inverse."""
-    pushed = precision @ loadings
-    root = linalg.cholesky(torch.ones_like(loadings[0, 0]).diag() + loadings.mT @ pushed)
-    return pushed, root, linalg.inverse_of_factor(root)
-
-
-def _stretched_covariance(state: ChainState) -> Tensor:
+def _covariances(state: ChainState) -> Tensor:
+    """``(2, C, q, q)``: of the noise, and of the stretched residuals."""
     assert state.loadings is not None
-    return linalg.invert(state.precision) + state.loadings @ state.loadings.mT
+    noise = linalg.invert(state.precision)
+    return torch.stack([noise, noise.baddbmm(state.loadings, state.loadings.mT)])

@@ -162,7 +162,10 @@ class _Density:
         by_outcome = by_outcome + log_prior - pull * (log_root - log_free) / 2 - size * log_free
         if self._factored is not None:  # the gradient is the expected one given the factors
             moments = FactorMoments.of(self._factored[0], precision, *self._factored[1:])
-            scatter, log_ratio = moments.noise_scatter(self._factored[0], scatter), moments.log_ratio
+            scatter, log_ratio = (
+                moments.noise_scatter(self._factored[0], scatter),
+                moments.log_ratio,
+            )
             misfit = (scatter * precision).sum(2, True)
         in_root = in_root + count - misfit - pull
         in_scaled = in_scaled + (count * inverse - scatter * units) / 2

@@ -10,8 +10,8 @@ from ...ops import linalg
 from ...ops.gaussian import posterior_draws as draws
 from .further import FurtherStep
 from .hamiltonian import PersistentSteps
-from .loadings import FactorMoments, LoadingStep, principal_loadings, stretched
 from .latent import Imputed, draw_latent
+from .loadings import FactorMoments, LoadingStep, principal_loadings, stretched
 from .precision import PrecisionTuning, draw_edge_weight, draw_precision
 from .regressions import Regressions
 from .sparse import draw_sparse
@@ -72,9 +72,13 @@ class Sampler:
         self.target, self.state = start_chains(target, start, self._chain % 2 == 0, generator)
         self._suggested = clear_effects(target, start, self.state.precision)
         self._further = FurtherStep(target) if target.hierarchy.further_sites else None
-        self._precision = PrecisionTuning(self.state.precision, PersistentSteps(self.state.precision))
+        self._precision = PrecisionTuning(
+            self.state.precision, PersistentSteps(self.state.precision)
+        )
         self._loadings = None if self.state.loadings is None else LoadingStep(self.state)
-        self._lacks_loadings = target.num_factors and target.hierarchy.roles["loadings"] not in start
+        self._lacks_loadings = (
+            target.num_factors and target.hierarchy.roles["loadings"] not in start
+        )
         self._collapsed: CollapsedTurns | None = None
 
     def sweep(self, phase: Phase) -> Draw:
@@ -134,7 +138,9 @@ class Sampler:
             state.precision = self._precision.reference = rough
             return None
         tied = state.tied_loadings(target)
-        return draw_precision(prior, state, scatter, count, tied, self._precision, rate, self._generator)
+        return draw_precision(
+            prior, state, scatter, count, tied, self._precision, rate, self._generator
+        )
 
     def _draw_mean(
         self, residual: Tensor, precision: Tensor, phase: Phase

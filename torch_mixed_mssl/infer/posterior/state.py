@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ...links import columns as links
 from ...ops import linalg
-from ...ops.factors import shrinkage
 from ...ops.basis import Basis
+from ...ops.factors import shrinkage
 from ...ops.shapes import BLOCK_ELEMENTS
 from ..reading import Hierarchy, Priors, TermPrior
 from .columns import CovariateBasis, DesignColumns, RowBasis
@@ -69,11 +69,12 @@ class Target:
 
     @property
     def has_free_diagonal(self) -> bool:
-        """Whether the precision is latent and diagonal, with some variance that is not held."""
+        """Whether some conditional variance is latent, with a prior apart from the edges'."""
         prior = self.priors.precision
         if prior is None or "precision" not in self.hierarchy.roles:
             return False
-        return (prior.edges is None or len(self.penalized) == 1) and not prior.unit_variance.all()
+        is_apart = prior.edges is None or prior.outcome_scale is not None
+        return (is_apart or len(self.penalized) == 1) and not prior.unit_variance.all()
 
     def under(self, priors: Priors) -> "Target":
         """With the priors of another trace."""
@@ -128,7 +129,10 @@ class ChainState:
         """``(C, q, q)``, of the residuals, with any factors integrated out."""
         if self.loadings is None:
             return self.precision
-        pushed, shrink = self.precision @ self.loadings, shrinkage(self.loadings, target.is_unscaled)
+        pushed, shrink = (
+            self.precision @ self.loadings,
+            shrinkage(self.loadings, target.is_unscaled),
+        )
         inner = torch.ones_like(pushed[0, 0]).diag() + self.loadings.mT @ pushed
         half = torch.linalg.solve_triangular(linalg.cholesky(inner), pushed.mT, upper=False)
         return self.precision.baddbmm(half.mT, half, alpha=-1) / (shrink * shrink.mT)

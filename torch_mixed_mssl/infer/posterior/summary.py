@@ -201,7 +201,7 @@ class Summary:
     def _watch(self, draw: Draw, covariance: Tensor) -> dict[str, Tensor]:
         """For each outcome: its linear predictor in four rows, and that predictor's spread; and the
         logarithms of its variance and variance inflation, and the sum of its correlations. With
-        factors, those three follow once more for the total covariance, which no rotation changes."""
+        factors, those three follow once more for the total covariance."""
         linear = self._target.design.spread(draw.coefficients)
         spread = torch.linalg.vector_norm(linear - linear.mean(2, True), dim=2, keepdim=True)
         if linear.shape[2] == 1 or not self._target.design.diagonal[:-1].any():
