@@ -12,11 +12,11 @@ if (file.exists(path("traits.csv"))) {
   options <- c(options, list(TrData = traits, TrFormula = ~., phyloTree = tree))
 }
 set.seed(0)
-seconds <- system.time({
+times <- system.time({
   model <- sampleMcmc(do.call(Hmsc, options), samples = half, transient = half, verbose = 0)
-})[["elapsed"]]
+})
 test <- cbind(1, as.matrix(read.csv(path("X_test.csv"))))
 draws <- model$postList[[1]]
 total <- Reduce(function(sum, draw) sum + pnorm(test %*% draw$Beta), draws, 0)
 write.table(total / length(draws), path("P.csv"), sep = ",", row.names = FALSE, col.names = FALSE)
-write(seconds, path("seconds.csv"))
+write(times[["user.self"]] + times[["sys.self"]], path("seconds.csv"))

@@ -8,6 +8,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -39,7 +40,8 @@ def scores(Y: pd.DataFrame, chances: np.ndarray, seconds: float) -> dict[str, st
 
 def ours(split: Split, *terms: Any, **options: Any) -> dict[str, str]:
     (X, Y), (X_test, Y_test) = split
-    model, seconds = timed(partial(estimator(random_effects=list(terms), **options).fit, X, Y))
+    model = estimator(random_effects=list(terms), **options)
+    _, seconds = timed(partial(model.fit, X, Y), time.process_time)
     return scores(Y_test, model.predict(X_test), seconds) | {"converged": str(model.converged_)}
 
 

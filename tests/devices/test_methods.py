@@ -21,7 +21,7 @@ from tests.helpers import PENALTIES, ROOT, small_data
 from tests.test_docs import PAGES, python_blocks
 from torch_mixed_mssl import MCECM, MixedMSSL, MixedOutcomeModel
 from torch_mixed_mssl.distributions import Basis
-from torch_mixed_mssl.random_effects import Groups, Spatial
+from torch_mixed_mssl.random_effects import Community, Groups, Spatial
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chains disagree")
 KINDS = ["continuous", "binary", "ordinal"]
@@ -111,12 +111,15 @@ def test_prediction_from_the_optimizer(method, device):
     assert_same(run(device), run("cpu"), device)
 
 
+TRAITS = pd.DataFrame({"cost": [1, 3, 2, 5]}, ["pressure", "sick", "stage", "visits"])
+TREE = "((pressure,sick),(stage,visits));"
 ESTIMATORS = {
     "sparse": {"cv": 2},
     "heavy tails": {"lambda0": 30, "xi0": 10, "df": 4},
     "ladders": {"lambda0": [10, 30], "xi0": 10},
     "posterior": {"selection": "posterior", "num_draws": 12},
     "terms": {"cv": 2, "random_effects": [Groups("ward"), Spatial("day", num_knots=5)]},
+    "community": {"random_effects": [Community(TRAITS, TREE), Groups("ward")]},
 }
 
 
@@ -124,7 +127,7 @@ ESTIMATORS = {
 def test_the_estimator(name, device, tmp_path):
     def run(device):
         X, Y = clinic(n=80)
-        if name == "terms":
+        if name in ("terms", "community"):
             X = X.assign(ward=np.arange(80) % 8, day=np.arange(80) // 4)
         with elsewhere(device):
             options = {"device": device, "random_state": 0, "tol": 0.05} | ESTIMATORS[name]

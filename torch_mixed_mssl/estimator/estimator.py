@@ -19,6 +19,7 @@ from ..results import (
     ModelOptions,
     Predictor,
     Record,
+    record_community,
     record_fit,
     record_terms,
     storage,
@@ -26,7 +27,7 @@ from ..results import (
 )
 from ..tables import Dataset, Limits, OutcomeTypes, Rows, Tensors, WeightKind
 from . import factors
-from .community import record_community, split_community, with_community
+from .community import split_community, with_community
 from .posterior import sample_posterior
 from .predicting import Predicting
 from .reporting import Reporting

@@ -80,7 +80,8 @@ class Reporting(Fitted):
         """A row for each selected effect: coefficient, standardised size and slab probability.
 
         With automatic penalties any label of a category can have a row, which gives its difference
-        from the labels that have no effect.
+        from the labels that have no effect. With ``Community`` every coefficient has a row, and
+        ``specific`` is its sparse part, to which the slab probability refers.
         """
         check_is_fitted(self)
         if self._record.posterior is not None:

@@ -1,6 +1,7 @@
 """From a user's tree, or its matrix, to the correlations between the outcomes."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,9 @@ import pandas as pd
 from ..tables import warn
 from .learning import ROUNDING, read_square
 from .species import find_species
+
+# Quoted text and comments, or else the spaces within a name that should have been quoted.
+_SPACES = re.compile(r"""('[^']*'|\[[^\]]*\])|(?<=[^\s(),:;\]']) +(?=[^\s(),:;\['])""")
 
 
 def read_phylogeny(phylogeny: Any, outcomes: list[str]) -> np.ndarray:
@@ -56,16 +60,19 @@ def _text_of(source: str | os.PathLike[str]) -> str:
 def _parse(text: str) -> Any:
     import dendropy  # only a tree needs it
 
+    is_nexus = text.lstrip()[:6].upper() == "#NEXUS"
     try:
         trees = dendropy.TreeList.get(
-            data=text,
-            schema="nexus" if text.lstrip()[:6].upper() == "#NEXUS" else "newick",
+            data=text if is_nexus else _SPACES.sub(lambda match: match[1] or "_", text),
+            schema="nexus" if is_nexus else "newick",
             preserve_underscores=True,
             case_sensitive_taxon_labels=True,
             taxon_namespace=dendropy.TaxonNamespace(is_case_sensitive=True),
             terminating_semicolon_required=False,
         )
-    except (dendropy.utility.error.DataParseError, RecursionError, ValueError) as error:
+    except RecursionError:
+        raise ValueError("the phylogeny is nested too deeply to read; give its matrix") from None
+    except (dendropy.utility.error.DataParseError, ValueError) as error:
         reason = str(getattr(error, "message", error))
         if "Multiple occurrences" in reason:
             reason = f"it repeats the tip {reason.rpartition(': ')[2]!r}"

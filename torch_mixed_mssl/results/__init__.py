@@ -2,7 +2,6 @@
 
 from . import checks, report, storage
 from .bootstrap import Bootstrap
-from .community import FittedCommunity
 from .composition import predictor_for
 from .factors import factor_loadings, with_scores
 from .posterior import LIKELY
@@ -13,11 +12,11 @@ from .record import Prior as Prior
 from .recording import record_fit
 from .summary import summary
 from .terms import record_terms, variance_table
+from .traits import record_community
 
 __all__ = [
     "LIKELY",
     "Bootstrap",
-    "FittedCommunity",
     "ModelOptions",
     "Penalties",
     "PenaltyPath",
@@ -27,6 +26,7 @@ __all__ = [
     "checks",
     "factor_loadings",
     "predictor_for",
+    "record_community",
     "record_fit",
     "record_terms",
     "report",
