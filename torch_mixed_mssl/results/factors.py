@@ -33,10 +33,14 @@ def with_scores(predictor: Predictor, rows: Rows) -> Record:
             rows.informative(record.weight_kind),
         )
 
+        Y, start = predictor.outcomes(used), 0
+
         def posterior_mean(chunk: Chunk) -> Tensor:
-            bounds = columns.intervals(chunk.latent.links, predictor.outcomes(chunk.rows))
+            nonlocal start
+            start += len(chunk.rows)
+            bounds = columns.intervals(chunk.latent.links, Y[start - len(chunk.rows) : start])
             lower, upper = ((x - chunk.latent.loc.mean(0)) / scale for x in bounds)
-            return propagate(lower, upper, structure, None, 1e-4, False)[0].factors
+            return propagate(lower, upper, structure, None, 1e-3, False)[0].factors
 
         scores[kept] = predictor.gather(posterior_mean, used)[:, : scores.shape[1]] @ _rotation(
             record

@@ -17,6 +17,9 @@ from .residuals import Residuals
 
 _MEMORY = 15  # moves, from which the curvature is estimated
 _LONGEST_MOVE = 0.5  # of any coordinate
+# Scaling a factor moves all its loadings at once, which little but its n scores resists. This is a
+# tenth of the step that they alone would allow, since bounds that are held resist too.
+_SCALING = 0.025
 _SITE_ERROR = 0.3  # that a gradient may have, over the size of the last one
 
 
@@ -120,9 +123,8 @@ def _direction(
     loadings = coordinates.split(position)[0]
 
     def precondition(gradient: Tensor) -> Tensor:
-        # Scaling a factor moves all its loadings at once, and only its n scores resist that.
         move, turn = slope.variance * gradient, loadings.mT @ coordinates.split(gradient)[0]
-        coordinates.split(move)[0].add_(loadings @ (turn + turn.mT), alpha=0.25 / num_rows)
+        coordinates.split(move)[0].add_(loadings @ (turn + turn.mT), alpha=_SCALING / num_rows)
         return move
 
     direction, weights = slope.steepest, []

@@ -9,7 +9,7 @@ from ...ops import linalg
 from ...ops.gaussian import samplers
 from ...ops.gaussian.normal import StandardInterval
 from ...ops.gaussian.propagation import Rows, Sites, propagate, working_precision
-from ...ops.shapes import CACHE_ELEMENTS
+from ...ops.shapes import BLOCK_ELEMENTS, CACHE_ELEMENTS
 from ..problem import FactorCovariance, LatentChains, Problem, State
 from .constants import HARMLESS_INERTIA, ROUGH_SITE_ERROR, SITE_ERROR
 from .sampling import Sampling, sample_moments
@@ -91,7 +91,8 @@ def e_step(
         residual.index_copy_(1, latent, shift.addcdiv(expected, unit))
         share.index_copy_(1, latent, _observed(variance))
         if observations.knots is not None:
-            widening = _widening(mean, latent, lower + upper, score, product)
+            widening = _widening(lower + upper, score, product)
+            widening = torch.zeros_like(mean).index_copy_(1, latent, widening)
 
     shards = design.covariates.shards
     covariance, noise, inertia = shards.sum(totals).split([q, 1, 1], -1)
@@ -135,25 +136,26 @@ def _independent(
     problem: Problem, state: State, rough: bool, stretch: Tensor | None = None
 ) -> Expectations:
     """Without edges each outcome has closed forms, and only its intervals need any work."""
-    observations = problem.observations
-    mean, bounded, widening = state.mean(problem), observations.bounded, None
-    precision = linalg.diagonal(state.precision)
-    weight, everywhere = precision.to(mean.dtype), len(bounded) == mean.shape[1]
-    if not everywhere:
+    observations, mean = problem.observations, state.mean(problem)
+    bounded, unit = observations.bounded, linalg.diagonal(state.precision).to(mean).sqrt()
+    if len(bounded) == mean.shape[1]:
+        residual, share = torch.empty_like(mean), torch.empty_like(mean, dtype=torch.float32)
+    else:
         residual = observations.point_residuals(mean, stretch)
         share = _observed(1 - observations.is_point).repeat(len(mean), 1, 1)
-    if len(bounded):
-        own = slice(None) if everywhere else bounded
-        centre, unit = mean[:, own], weight[:, own].sqrt()
-        bounds = _bounds(problem, state, mean, stretch)
-        lower, upper = ((bound[:, own] - centre).mul_(unit) for bound in bounds)
+    widening = None if observations.knots is None else torch.zeros_like(mean)
+    bounds = _bounds(problem, state, mean, stretch) if len(bounded) else []
+    # A few outcomes at a time, so that the many temporaries stay small.
+    size = max(BLOCK_ELEMENTS // (8 * mean[:, 0].numel() + 1), 1)
+    for start in range(0, len(bounded), size):
+        own: Tensor | slice = slice(start, start + size)
+        own = own if len(bounded) == mean.shape[1] else bounded[own]
+        centre = mean[:, own]
+        lower, upper = ((bound[:, own] - centre).mul_(unit[:, own]) for bound in bounds)
         score, variance = _moments(lower, upper, observations.only_half_lines, rough)
-        if everywhere:
-            residual, share = score / unit, _observed(variance)
-        else:
-            residual[:, own], share[:, own] = score / unit, _observed(variance)
-        if observations.knots is not None:
-            widening = _widening(mean, bounded, lower + upper, score, variance + score.square())
+        residual[:, own], share[:, own] = score / unit[:, own], _observed(variance)
+        if widening is not None:
+            widening[:, own] = _widening(lower + upper, score, variance + score.square())
     return _exact(problem, state, residual, share, widening, None)
 
 
@@ -186,8 +188,7 @@ def _with_factors(
     if observations.knots is not None:
         low, high = (((x - rows.cavity_mean) / rows.cavity_scale).mT for x in (lower, upper))
         score, variance = _moments(low, high, False, rough)
-        every = torch.arange(mean.shape[1], device=mean.device)
-        widening = _widening(score, every, low + high, score, variance + score.square()).to(mean)
+        widening = _widening(low + high, score, variance + score.square()).to(mean)
     residual = (rows.score.mT / (scale * precision).to(mean)).contiguous()
     share = (
         (rows.curvature.mT.float() / covariance.variance_ratio.float())
@@ -248,12 +249,9 @@ def _observed(variance: Tensor) -> Tensor:
     return (1 - variance).clamp_(min=1e-12).float()
 
 
-def _widening(
-    like: Tensor, outcomes: Tensor, ends: Tensor, score: Tensor, product: Tensor
-) -> Tensor:
+def _widening(ends: Tensor, score: Tensor, product: Tensor) -> Tensor:
     """From the sum of each bin's two ``ends``, E[score] and E[score * value]."""
-    widening = torch.where(ends.isfinite(), 1 + ends / 2 * score - product, 0).clamp(min=0)
-    return torch.zeros_like(like).index_copy_(1, outcomes, widening)
+    return torch.where(ends.isfinite(), 1 + ends / 2 * score - product, 0).clamp(min=0)
 
 
 def expected_scatter(problem: Problem, expectations: Expectations, residual: Tensor) -> Tensor:

@@ -48,11 +48,15 @@ def newton_step(
     state, expectations = point[:2]
     design, current = problem.design, state.coefficients
     share, precision = expectations.observed_share, linalg.diagonal(state.precision)
-    information = (
-        precision * (share + caution.clamp(MIN_ROW_SHARE, 1) * (1 - share)) * caution.clamp(min=1)
-    )
-    sums = _profile(design, expectations.score, information)
-    hessian, gradient, mean, total, total_score = (part.to(current) for part in sums)
+    caution, size = caution.expand_as(precision), BLOCK_ELEMENTS // (4 * len(share))
+    size, sums = max(size // design.covariates.num_rows, 1), []
+    for score, own, scale, damped in zip(
+        *(x.split(size, 1) for x in (expectations.score, share, precision, caution)), strict=True
+    ):
+        least, scale = damped.clamp(MIN_ROW_SHARE, 1), scale * damped.clamp(min=1)
+        sums.append(_profile(design, score, (scale * least).addcmul(own, scale * (1 - least))))
+    parts = (torch.cat(x, 1).to(current) for x in zip(*sums, strict=True))
+    hessian, gradient, mean, total, total_score = parts
 
     prior = problem.coefficient_prior.mixture(state.theta)
     # An effect that separates the rows has no curvature left, though losing it would cost much.

@@ -5,7 +5,8 @@ means the same for any number of rows, outcome type, unit and noise.
 """
 
 # The choice of a penalty hardly changes once this many rows have been held out.
-NUM_FOLDS, ENOUGH_ROWS = 5, 5_000
+# Outcomes of one kind choose together, so the last number of values is enough as well.
+NUM_FOLDS, ENOUGH_ROWS, MOST_VALUES = 5, 5_000, 500_000
 
 # Fits that only compare penalties can be rough. An error of t standard errors costs t^2 / 2 of log
 # likelihood, and each fit carries on where the last one stopped.

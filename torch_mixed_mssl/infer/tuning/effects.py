@@ -4,15 +4,14 @@ import torch
 from torch import Tensor
 
 from ..problem import Problem, State
-from .constants import AMPLE_ROWS, ENOUGH_ROWS, ENOUGH_VALUES, UNSEEN_VARIANCE
+from .constants import AMPLE_ROWS, ENOUGH_ROWS, ENOUGH_VALUES, MOST_VALUES, UNSEEN_VARIANCE
 from .folds import Folds, Residuals
 
 
 def enough_rows(problem: Problem) -> float:
     """How many rows the default folds need to hold out."""
-    if problem.terms is None:
-        return ENOUGH_ROWS
-    return min(ENOUGH_ROWS, ENOUGH_VALUES / len(problem.observations.lower))
+    values = MOST_VALUES if problem.terms is None else ENOUGH_VALUES
+    return min(ENOUGH_ROWS, values / len(problem.observations.lower))
 
 
 def score_discount(state: State) -> Tensor:
