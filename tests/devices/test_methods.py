@@ -22,6 +22,7 @@ from tests.test_docs import PAGES, python_blocks
 from torch_mixed_mssl import MCECM, MixedMSSL, MixedOutcomeModel
 from torch_mixed_mssl.distributions import Basis
 from torch_mixed_mssl.random_effects import Community, Groups, Spatial
+from torch_mixed_mssl.random_effects import Factors, Groups, Spatial
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chains disagree")
 KINDS = ["continuous", "binary", "ordinal"]
@@ -116,6 +117,7 @@ TREE = "((pressure,sick),(stage,visits));"
 ESTIMATORS = {
     "sparse": {"cv": 2},
     "heavy tails": {"lambda0": 30, "xi0": 10, "df": 4},
+    "factors": {"cv": 2, "random_effects": [Factors(1)]},
     "ladders": {"lambda0": [10, 30], "xi0": 10},
     "posterior": {"selection": "posterior", "num_draws": 12},
     "terms": {"cv": 2, "random_effects": [Groups("ward"), Spatial("day", num_knots=5)]},

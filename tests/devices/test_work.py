@@ -10,8 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests.helpers import read, small_problem
+from torch_mixed_mssl.infer.solving import Options
 from torch_mixed_mssl.infer.solving.iteration import Run, iterate
-from torch_mixed_mssl.infer.solving.solver import Options
 
 KINDS = ["continuous", "binary", "binary", "ordinal"]
 aten = torch.ops.aten

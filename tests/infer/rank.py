@@ -18,9 +18,15 @@ PROBLEMS = {
     "continuous": {"kinds": ["continuous"] * 3, "p": 40, "density": 0.1},
     "wide": {"kinds": ["continuous"] * 2, "n": 80, "p": 400, "density": 0.005},
     "crowded": {"kinds": ["continuous"], "n": 150, "p": 300, "density": 0.08},
+    "factors": {"kinds": ["continuous"] * 5 + ["binary"] * 3, "penalties": {"num_factors": 1}},
     "mixed": {"kinds": [*MIXED, "ordinal"], "n": 400},
 }
-TUNED = [("continuous", "predictive"), ("crowded", "sparse"), ("mixed", "sparse")]
+TUNED = [
+    ("continuous", "predictive"),
+    ("crowded", "sparse"),
+    ("mixed", "sparse"),
+    ("factors", "sparse"),
+]
 
 
 def with_offset(X, Y, offset):

@@ -62,7 +62,9 @@ def test_two_ranks_tune_as_one(ranks, name, selection):
     expected = MCECM(model, seed=0, num_draws=256).tune(X, Y, selection=selection).values
     first, second = (results[f"{name}, {selection}"] for results in ranks)
     torch.testing.assert_close(first, second, atol=0, rtol=0)
-    torch.testing.assert_close(first, expected, atol=0.08 if name == "mixed" else 1e-4, rtol=0)
+    torch.testing.assert_close(
+        first, expected, atol={"mixed": 0.08, "factors": 2e-3}.get(name, 1e-4), rtol=0
+    )
     assert torch.equal(first["B"] != 0, expected["B"] != 0)
 
 

@@ -33,7 +33,7 @@ def with_factors(prior: ModelOptions, term: Factors | None, dataset: Dataset) ->
     """With room for the term's loadings, and with those of a composition's depth."""
     (n, q), known = dataset.tensors.Y.shape, None
     if dataset.composition is not None:
-        known = dataset.composition.depth_loadings(dataset.scaling.z_scale)
+        known = dataset.composition.depth_loadings(dataset.links, dataset.scaling.z_scale)
     if prior.df is not None and (term is not None or known is not None):
         raise ValueError("heavy tails (df) cannot be combined with Factors or compositional=True")
     number = 0 if term is None else term.number

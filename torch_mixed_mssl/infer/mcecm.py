@@ -152,6 +152,8 @@ class MCECM:
         is_new = self._stepping is None or call.fingerprint() != self._stepping.fingerprint
         if any(self._shards.gather(is_new)) or self._stepping is None:
             program, start = self._read(call, self.values if self._stepping else self._init)
+            if program.problem.factors is not None:
+                raise ValueError("factors and means are fitted in turn; use fit(), not step()")
             settings = self._options.settings(program.problem)
             self._stepping = _Stepping(
                 call, call.fingerprint(), program, settings, Run.start(start)

@@ -17,14 +17,15 @@ class Reads(Link):
     Rounding ``exp(latent)`` would ignore that few reads are noisier than many, and so take a change
     of depth for a change of abundance. Here the bins are placed so that a latent
     ``N(loc + offset, scale**2)`` gives the Poisson-lognormal distribution, by its signed root
-    deviance. Large counts then have the bounds ``log(count)``.
+    deviance. Large counts then have the bounds ``log(count)``. Without a ``scale``, the latent
+    variance is held at 1.
     """
 
     expects = "whole counts from 0"
     effect_scale = "log(abundance)"
 
-    def __init__(self, loc: float, scale: float) -> None:
-        self.loc, self.scale = loc, scale
+    def __init__(self, loc: float, scale: float | None) -> None:
+        self.loc, self.scale, self.identifies_scale = loc, scale or 1.0, scale is not None
         self._offset = torch.zeros((), dtype=torch.float64, device="cpu")
 
     def accepts(self, outcome: Tensor) -> Tensor:

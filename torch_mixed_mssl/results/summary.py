@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ..links import Reads
 from ..tables import listing, type_name
 from .posterior_report import PosteriorReport
 from .record import Record
@@ -35,7 +36,9 @@ def summary(record: Record, max_rows: int) -> str:
             "intercept": coding.parameters(record.site_tensors())[1],
             "residual_sd": np.sqrt(record.residual_variance()),
             "effects_in": [
-                link.effect_scale if link.identifies_scale else f"latent residual {unit}"
+                link.effect_scale
+                if link.identifies_scale or isinstance(link, Reads)
+                else f"latent residual {unit}"
                 for link in record.links
             ],
         }

@@ -16,6 +16,7 @@ from .table import listing, warn
 _DEPTH_SD = 2.0
 # The variance of a taxon's log abundance stays between these.
 _LEAST_VARIANCE, _MOST_VARIANCE = 0.05, 25.0
+_FEW_ROWS = 5  # with reads. Fewer cannot tell that variance, which is then held at 1
 _ITERATIONS = 16  # for all margins together; a row's depth alone takes half as many
 
 
@@ -55,8 +56,10 @@ class Composition:
         start = cls(outcomes, *np.ones((2, len(outcomes))))
         loc, scale = _fit_margins(counts, start.split(rows, schema)[1][:, outcomes], weights)
         links = list(links)
-        for k, *margin in zip(outcomes, loc.tolist(), scale.tolist(), strict=True):
-            links[k] = Reads(*margin) if isinstance(links[k], LearnedCount) else links[k]
+        is_rare = ((counts > 0).sum(0) < _FEW_ROWS).tolist()
+        for k, mean, sd, rare in zip(outcomes, loc.tolist(), scale.tolist(), is_rare, strict=True):
+            if isinstance(links[k], LearnedCount):
+                links[k] = Reads(mean, None if rare else sd)
         return cls(outcomes, loc.numpy(), scale.numpy()), links
 
     def split(self, rows: Rows, schema: OutcomeSchema) -> tuple[Tensor | None, Tensor]:
@@ -91,11 +94,10 @@ class Composition:
         counts, loc = Y[:, self.outcomes], loc + offset[:, self.outcomes]
         return (variance * _derivatives(counts, loc, variance)[0]).where(counts.isfinite(), counts)
 
-    def depth_loadings(self, z_scale: np.ndarray) -> np.ndarray:
-        """``(q, 1)``, for outcomes over ``z_scale``."""
-        return (
-            _DEPTH_SD * np.isin(np.arange(len(z_scale)), self.outcomes)[:, None] / z_scale[:, None]
-        )
+    def depth_loadings(self, links: Sequence[Link], z_scale: np.ndarray) -> np.ndarray:
+        """``(q, 1)``, for outcomes over ``z_scale``. A rare taxon has only its offset."""
+        loads = [k in self.outcomes and link.identifies_scale for k, link in enumerate(links)]
+        return (_DEPTH_SD * np.array(loads) / z_scale)[:, None]
 
 
 def count_outcomes(links: Sequence[Link]) -> list[int]:

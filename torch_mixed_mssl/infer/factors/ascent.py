@@ -55,6 +55,8 @@ def fit_covariance(
             if prior is None or state.eta is None or not found[-1].max() <= tolerance:
                 break
             state, shift = with_slab_weight(problem, state, tolerance)
+            if problem.diagonal_rate is None:
+                break
             assert state.eta is not None
             at_zero = prior.mixture(state.eta).penalty(found.new_zeros(()))[0]
             scores = scores_at(problem, state, residuals, tolerance)
@@ -89,7 +91,7 @@ def climb(
         if not error > tolerance or len(errors) >= budget:
             return coordinates.state(position, state), torch.stack(errors)
         move = _direction(coordinates, position, slope, memory, residuals.total)
-        move = length * move.clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
+        move = length * move.clamp(-_LONGEST_MOVE, _LONGEST_MOVE) * (slope.variance > 0)
         # An entry leaves 0 only uphill, and stops there on its way back.
         side = position.sign().where(position != 0, slope.steepest.sign())
         move = move.where(~is_entry | ((position + move) * side > 0), -position)

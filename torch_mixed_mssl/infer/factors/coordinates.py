@@ -17,6 +17,10 @@ from ...ops.penalized.mixture import Mixture
 from ..problem import FactorCovariance, Problem, State
 from .residuals import Derivatives, Residuals
 
+# Of an outcome's variance, over what the factors give it. Under a flat prior the likelihood can
+# rise all the way to 0 (a Heywood case), and rounding would take over on the way.
+_LEAST_UNIQUE = 1e-4
+
 
 class Covariance(NamedTuple):
     """Of q outcomes, m of which are in a block."""
@@ -129,6 +133,8 @@ class Coordinates:
         kink = (penalty * found.unit * (found.entries == 0)).detach()
         kink = torch.nn.functional.pad(kink, (len(position) - len(kink), 0))
         variance = self._variance(found, derivatives, residuals.total).detach()
+        shared = (found.structure.loadings / found.scale).detach().square().sum(1)
+        self.split(variance)[1][(shared * _LEAST_UNIQUE > 1) & (self.split(gradient)[1] < 0)] = 0
         return Slope(gradient * (variance > 0), kink, variance)
 
     def by_outcome(self, values: Tensor) -> Tensor:
@@ -140,12 +146,12 @@ class Coordinates:
     def scores(self, position: Tensor, residuals: Residuals, error: float) -> "Scores":
         """For every pair of outcomes."""
         found = self.covariance(position)
-        gradients, information, spread = residuals.derivatives(
+        gradients, information, _, spread = residuals.derivatives(
             found.structure, found.scale, error, pairs=True
         )
         assert spread is not None
-        excess = gradients.pairs.fill_diagonal_(0)
-        excess[*self._linked[self._cells]] = gradients.blocks * (self._cells[0] != self._cells[1])
+        excess = gradients.pairs
+        excess[*self._linked[self._cells]] = gradients.blocks
         edges, among = excess.clone(), found.correlation + torch.ones_like(self._linked).diag()
         edges[self._linked, self._linked] = gradients.variances[self._linked]
         edges[self._linked] = among @ edges[self._linked]
@@ -154,7 +160,12 @@ class Coordinates:
         # An outcome that is hardly ever seen would otherwise get its edges for next to nothing.
         least = information.clamp(min=math.sqrt(2 * math.log(len(unit)) / residuals.total)).sqrt()
         floored = spread.maximum(least.outer(least).clamp(max=1) * residuals.total**0.5)
-        return Scores(excess / spread, edges.fill_diagonal_(0) * unit, floored * unit, information)
+        return Scores(
+            excess.fill_diagonal_(0) / spread,
+            edges.fill_diagonal_(0) * unit,
+            floored * unit,
+            information,
+        )
 
     @property
     def _diagonal_rate(self) -> Tensor | float:
@@ -165,11 +176,12 @@ class Coordinates:
         information, held = derivatives.information, self._problem.observations.unit_variance
         scale = self._prior.scale[:, : found.loadings.shape[1]]
         loadings = (n * information / found.deviation.square())[:, None] + scale.pow(-2)
-        logs = (2 * n * information.square() + 4 * self._diagonal_rate * found.diagonal + 1) ** -1
+        bend = derivatives.variance_information.maximum(2 * information.square())
+        logs = (n * bend + 4 * self._diagonal_rate * found.diagonal + 1) ** -1
         logs = logs if held is None else logs * ~held
         entries = (n * information[self.pairs].prod(0) + 1) ** -1 * (self._mixture is not None)
         is_free = self._problem.diagonal_rate is not None
-        return torch.cat([loadings.reciprocal().flatten(), logs * is_free, entries])
+        return torch.cat([loadings.reciprocal().flatten(), logs * is_free, entries * is_free])
 
 
 class Scores(NamedTuple):

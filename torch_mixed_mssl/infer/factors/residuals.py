@@ -23,6 +23,7 @@ class Derivatives(NamedTuple):
 
     gradients: Gradients
     information: Tensor  # (q,): the mean curvature in an outcome's mean
+    variance_information: Tensor  # (q,): that in its log standard deviation, as the rows show it
     spread: Tensor | None  # (q, q): the standard deviations of ``gradients.pairs``
 
 
@@ -70,7 +71,8 @@ class Residuals:
         self, structure: Structure, scale: Tensor, error: float, pairs: bool = False
     ) -> tuple[Rows, Gradients]:
         """At standard deviations ``scale`` ``(q, 1)``, to about ``error`` standard errors."""
-        dtype, tolerance = working_precision(error, self.total, self.lower.dtype)
+        loadings = structure.loadings / scale
+        dtype, tolerance = working_precision(error, self.total, loadings, self.lower.dtype)
         bounds = (x.to(dtype) / scale.mT.to(dtype) for x in (self.lower, self.upper))
         (lower, upper), standardized = bounds, structure.over(scale, dtype)
         rows, gradients = propagate(
@@ -85,14 +87,16 @@ class Residuals:
     ) -> Derivatives:
         """Likewise. With ``pairs``, also in the covariance of every two outcomes."""
         (rows, gradients), spread = self.rows(structure, scale, error, pairs), None
-        information = (
-            self.shards.sum(self.weights.to(rows.curvature) @ rows.curvature).double() / self.total
+        weights = self.weights.to(rows.score)
+        information, of_variance = (
+            self.shards.sum(weights @ x).double() / self.total
+            for x in (rows.curvature, (rows.score.square() - rows.curvature).square_())
         )
         if pairs:
             # The variance that the model expects would let a few rows with rare values make an
             # edge. So it is averaged with the variance that the rows show.
             parts = torch.cat([rows.curvature, rows.score.square()])
-            summed = self.shards.sum((parts.mT * self.weights.repeat(2).to(parts)) @ parts).double()
+            summed = self.shards.sum((parts.mT * weights.repeat(2)) @ parts).double()
             variance = summed.addcmul(gradients.pairs, gradients.pairs, value=-1 / self.total) / 2
             spread = variance.clamp(min=1e-12 * self.total).sqrt()
-        return Derivatives(gradients, information, spread)
+        return Derivatives(gradients, information, of_variance, spread)

@@ -1,10 +1,12 @@
 """Iterate the steps to a mode, at one set of penalties or along a grid of them."""
 
+from .convergence import HISTORY_FIELDS, Solution, advance
 from .iteration import Run, Settings, iterate
 from .kernels import learn_kernels
 from .objective import log_spike_and_slab, log_unpenalized
+from .options import Options
 from .path import explore, read_path, solve_grid
-from .solver import HISTORY_FIELDS, Options, Solution, advance, solve
+from .solver import solve
 
 __all__ = [
     "HISTORY_FIELDS",

@@ -16,7 +16,8 @@ from ..problem import Problem, State
 from ..reading import Program
 from .constants import KERNEL_ITERATIONS, KERNEL_STEP, MAX_KERNEL_TRIALS, ROUGH_TOLERANCE
 from .objective import log_spike_and_slab, log_unpenalized
-from .solver import Options, solve
+from .options import Options
+from .solver import solve
 
 
 class _Trial(NamedTuple):

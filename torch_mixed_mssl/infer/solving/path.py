@@ -14,8 +14,10 @@ from torch import Tensor
 from ...ops.numerics import as_tensor
 from ..problem import Problem, SlabPrior, State, concatenate, repeat, select
 from .constants import CHEAP_EFFECTS
+from .convergence import Solution
 from .objective import log_spike_and_slab, log_unpenalized
-from .solver import Options, Solution, solve
+from .options import Options
+from .solver import solve
 
 Point = tuple[int, int]
 _NEIGHBOURS = ((1, 0), (0, 1), (1, 1))

@@ -170,9 +170,8 @@ def _with_factors(
     observations, mean, widening = problem.observations, state.mean(problem), None
     precision = linalg.diagonal(state.precision)
     scale = (covariance.variance_ratio / precision).sqrt()
-    dtype, error = working_precision(
-        ROUGH_SITE_ERROR if rough else SITE_ERROR, problem.design.covariates.num_rows, mean.dtype
-    )
+    error, n = ROUGH_SITE_ERROR if rough else SITE_ERROR, problem.design.covariates.num_rows
+    dtype, error = working_precision(error, n, covariance.structure.loadings / scale, mean.dtype)
     lower, upper = (
         (x - mean).to(dtype).div_(scale.to(dtype)).mT.contiguous()
         for x in _bounds(problem, state, mean, stretch)

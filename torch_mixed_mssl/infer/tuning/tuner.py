@@ -37,7 +37,7 @@ def tune(
     """Choose what ``request`` leaves open, for a batch of one. ``cv`` is as in ``MCECM.tune``."""
     if problem.factors is not None:
         tuning = tune(problem.apart(), start.apart(problem), request, cv, options, on_iteration)
-        return tune_factors(problem, tuning, request, options, on_iteration)
+        return tune_factors(problem, tuning, start.precision, request, options, on_iteration)
     has_edges = problem.precision_prior is not None and start.precision.shape[-1] > 1
     wants_edges = has_edges and request.xi0 is None
     splits = (

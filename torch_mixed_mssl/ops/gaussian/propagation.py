@@ -17,7 +17,7 @@ from ..shapes import BLOCK_ELEMENTS
 from .normal import StandardInterval
 
 _MAX_SWEEPS = 20
-_ROUNDING = 1e-3  # in standard errors, about the most that float32 costs a gradient
+_ROUNDING = 100  # about the error of a row's score, over the resolution of its dtype
 # Up to this size, conditioning on one coordinate after another beats a factorisation for each row.
 _SMALL_BLOCK = 12
 
@@ -67,10 +67,16 @@ class Gradients(NamedTuple):
     pairs: Tensor  # (q, q) if it was asked for, and right only between blocks
 
 
-def working_precision(error: float, n: float, dtype: torch.dtype) -> tuple[torch.dtype, float]:
-    """The dtype and tolerance for gradients over ``n`` rows within ``error`` standard errors."""
-    dtype = torch.float32 if error >= _ROUNDING else dtype
-    return dtype, max(error / n**0.5, 100 * torch.finfo(dtype).eps)
+def working_precision(
+    error: float, n: float, loadings: Tensor, dtype: torch.dtype
+) -> tuple[torch.dtype, float]:
+    """The dtype and tolerance for gradients over ``n`` rows within ``error`` standard errors.
+
+    Woodbury's identity cancels digits as the standardised ``loadings`` ``(..., q, r)`` grow.
+    """
+    tolerance, rounding = error / n**0.5, _ROUNDING * float(1 + loadings.square().sum(-1).max())
+    dtype = torch.float32 if tolerance >= rounding * torch.finfo(torch.float32).eps else dtype
+    return dtype, max(tolerance, rounding * torch.finfo(dtype).eps)
 
 
 def propagate(
@@ -117,8 +123,8 @@ def _converge(
     anchor = lower.where(lower.isfinite(), upper).nan_to_num_(torch.nan, 0.0, 0.0)
     share, pull = sites or ((lower == upper).to(lower), torch.zeros_like(lower))
     pull = pull.addcmul(share, anchor)
+    posterior = _Posterior(structure, share, pull)
     for sweep in range(_MAX_SWEEPS):
-        posterior = _Posterior(structure, share, pull)
         added = posterior.variance / posterior.remaining  # to a cavity's variance of 1
         mean = posterior.mean.addcmul(posterior.variance, pull, value=-1).div_(posterior.remaining)
         scale = (1 + added).sqrt_()
@@ -133,6 +139,7 @@ def _converge(
         share = share.lerp(curvature * inflation, step)
         pull = pull.lerp(score.addcmul(curvature, mean).mul_(inflation), step)
         change = torch.stack([score - posterior.score, curvature - posterior.curvature]).norm()
+        posterior = _Posterior(structure, share, pull)
         if not change > tolerance * posterior.curvature.sum().sqrt():
             break
     pull = pull.addcmul(share, anchor, value=-1)
@@ -183,7 +190,8 @@ class _Posterior:
             spread[index] = (weights[..., None, None] * own * turned).sum(0)
             hessian = (among + turned @ left.mT).mul_(own).mul_(own.mT * weights[..., None, None])
             products = weighted[:, index].movedim(0, 2) @ score[:, index].movedim(0, 1)
-            blocks.append((hessian.sum(0) + products).flatten())
+            direct = (weights[..., None] * own[..., 0]).sum(0).diag_embed()
+            blocks.append((hessian.sum(0) - direct + products).flatten())
         every = score.new_zeros(0)
         if pairs:
             left = loadings.mT.repeat(len(score), 1, 1)
