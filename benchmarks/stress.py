@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torch_mixed_mssl import ConvergenceWarning, MixedMSSL
-from torch_mixed_mssl.random_effects import Groups, Spatial
+from torch_mixed_mssl.random_effects import Factors, Groups, Spatial
 
 from . import awkward, datasets, peers
 from .common import FIRST_SEED, estimator, mean_auc, mean_score, print_table, run_parts, timed
@@ -31,12 +31,17 @@ class Case:
     options: dict[str, Any] = field(default_factory=dict)
 
     def fit(self, training: Frames, **options: Any) -> MixedMSSL:
-        terms = [self.term] if self.term else None
-        model = estimator(**self.options, random_effects=terms, **options)
+        terms = {"random_effects": [self.term]} if self.term else {}
+        model = estimator(**self.options, **terms, **options)
         return model.fit(self.covariates(training), training[1])
 
     def covariates(self, frames: Frames) -> pd.DataFrame:
         return frames[0].reset_index(drop=self.term is None).set_axis(frames[1].index)
+
+    def outcomes(self, frames: Frames) -> np.ndarray:
+        """On the scale of the predictions."""
+        Y = frames[1].to_numpy(float)
+        return Y / Y.sum(1, keepdims=True) if self.options.get("compositional") else Y
 
     def variants(self) -> Iterator["Case"]:
         yield replace(self, term=None)
@@ -53,6 +58,7 @@ def _norberg(taxon: str, split: str) -> Case:
 
 
 _BINARY, _COUNT = ({"outcome_types": kind} for kind in ("binary", "count"))
+_READS = _COUNT | {"compositional": True, "random_effects": [Factors()]}
 CASES = {
     "CKD": Case(_fold(datasets.ckd)),
     "CRC": Case(_fold(datasets.crc)),
@@ -62,6 +68,8 @@ CASES = {
     "medical": Case(_fold(datasets.medical)),
     "mites": Case(_fold(datasets.mites), options=_COUNT),
     "beetles": Case(_fold(datasets.beetles), options=_COUNT),
+    "soil microbes": Case(_fold(datasets.soil_microbes), options=_READS),
+    "cow microbes": Case(_fold(datasets.cow_microbes), options=_READS),
     "Swiss birds": Case(_fold(datasets.birds, 158), options=_BINARY),
     "eucalypts": Case(_fold(datasets.eucalypts), Spatial(["longitude", "latitude"], lonlat=True)),
     "fungi": Case(_fold(datasets.fungi, 215), Groups("RESERVE"), _BINARY),
@@ -112,7 +120,7 @@ def real(options: Namespace) -> None:
                     text, predicted = verdict(fit, case.covariates(test))
                     verdicts.append(text)
                     if predicted is not None:
-                        scores.append(mean_score(test[1].to_numpy(float), predicted))
+                        scores.append(mean_score(case.outcomes(test), predicted))
                 rows.append(
                     {
                         "data": name,

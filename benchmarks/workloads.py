@@ -1,6 +1,6 @@
 """Single measurements, each for a process of its own: ``python workloads.py NAME ARGUMENTS``.
 
-They use only names that every release has, so that a checkout of one can run them too.
+They import only names that every release has, so that a checkout of one can run them too.
 """
 
 import collections
@@ -64,6 +64,22 @@ def sparse_covariates(n: int, p: int, q: int, filled: float) -> dict[str, Any]:
     Y[:, q // 2 :] = Y[:, q // 2 :] > 0
     model, result = _fit(X, Y)
     return result | {"MCC of B": support_metrics(B.T[: q // 2], model.coef_[: q // 2]).mcc}
+
+
+def with_factors(n: int, q: int, rank: int) -> dict[str, Any]:
+    """Binary outcomes of ten covariates and some factors, whose number is learned."""
+    from torch_mixed_mssl.random_effects import Factors  # which earlier releases lack
+
+    rng = np.random.default_rng(SEED)
+    X, B = rng.normal(size=(n, 10)), rng.normal(0, 0.6, (10, q)) * (rng.random((10, q)) < 0.2)
+    shared = rng.normal(size=(n, rank)) @ rng.normal(0, 0.5, (rank, q))
+    Y, start = X @ B + shared + rng.normal(size=(n, q)) > rng.random(q), time.process_time()
+    model, result = _fit(X, Y, random_effects=[Factors()])
+    return result | {
+        "CPU seconds": time.process_time() - start,
+        "rank": model.factor_scores_.shape[1],
+        "false edges": len(model.edges_table()),
+    }
 
 
 def saved_rows(path: str) -> dict[str, Any]:

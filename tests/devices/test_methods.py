@@ -21,8 +21,7 @@ from tests.helpers import PENALTIES, ROOT, small_data
 from tests.test_docs import PAGES, python_blocks
 from torch_mixed_mssl import MCECM, MixedMSSL, MixedOutcomeModel
 from torch_mixed_mssl.distributions import Basis
-from torch_mixed_mssl.random_effects import Community, Groups, Spatial
-from torch_mixed_mssl.random_effects import Factors, Groups, Spatial
+from torch_mixed_mssl.random_effects import Community, Factors, Groups, Spatial
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chains disagree")
 KINDS = ["continuous", "binary", "ordinal"]
