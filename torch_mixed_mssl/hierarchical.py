@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .community import CommunityPrior
+from .community import CommunityPrior, community_design, sample_community
 from .distributions import (
     Basis,
     FactorLoadings,
@@ -44,7 +44,8 @@ class HierarchicalOutcomeModel(OutcomeModel):
         information: The share of a latent value's information that its outcome keeps, a number or
             ``(q,)``. It sets the standard error of an edge. By default it is ``2 / pi`` for a
             binary outcome, and otherwise 1.
-        dense: Whether ``B`` has a dense part. By default it has from 128 entries on.
+        dense: Whether ``B`` has a dense part. By default it has from 128 entries on, or with at
+            least ``2 p + 4`` outcomes. With that many, it is a community without traits.
         theta_prior, eta_prior: Parameters of the Beta priors on the two slab weights. The
             defaults, ``(1, p)`` and ``(1, q)``, expect about one effect and one edge an outcome.
         diagonal: Hold ``Omega`` diagonal. There is then no site ``eta``.
@@ -52,6 +53,8 @@ class HierarchicalOutcomeModel(OutcomeModel):
         df: Degrees of freedom of Student-t residuals, with a scale for each row. None is normal.
         num_factors, known_loadings: As in :class:`MixedOutcomeModel`, in units of ``outcome_scale``
             for the prior of the loadings.
+        community: A :class:`CommunityPrior`, to be the dense part. ``B`` and ``intercept`` are
+            still the totals, and there is no ``intercept_variance``.
     """
 
     _gap_rate = 1.0
@@ -92,12 +95,42 @@ class HierarchicalOutcomeModel(OutcomeModel):
         )
         center, spread = covariate_moments(X, weights)
         theta, penalized = self._sample_theta(like, p, 1), self._penalized(like, p)
+        if self.community is not None or self._shares_by_itself(p):
+            level, shared = self._sample_community(X, center, spread)
+            entries = coefficient_prior(n, unit, spread, theta, Omega, penalized, shared)
+            B = pyro.sample("B", entries)
+            loc = level if self.community is not None else level - center @ B
+            # As for the coefficients, a spike that is below half a standard error.
+            spike = dist.Normal(loc, 0.5 * unit / (n * (p + 1)).sqrt())
+            return B, pyro.sample("intercept", spike.to_event(1)), Omega
         entries = coefficient_prior(n, unit, spread, theta, Omega, penalized, self.dense)
         B = pyro.sample("B", entries)
         # At the covariates' means, the latent mean is a Student's t with 4 degrees of freedom.
         prior = dist.InverseGamma(torch.full_like(unit, 2), 8.0)
         scale = unit * pyro.sample("intercept_variance", prior.to_event(1)).sqrt()
         return B, pyro.sample("intercept", dist.Normal(-center @ B, scale).to_event(1)), Omega
+
+    def _shares_by_itself(self, p: int) -> bool:
+        """Whether there are outcomes enough to learn a covariance across the covariates.
+
+        Known loadings are left alone: a mean shared along them could not be told from the factor.
+        """
+        d, is_allowed = 1 + p - len(set(self.unpenalized)), self.dense is not False
+        return is_allowed and self.known_loadings is None and 1 < d <= len(self.links) / 2 - 1
+
+    def _sample_community(self, X: Tensor, center: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        """Its part of the intercept ``(..., q)`` and of the coefficients ``(..., p, q)``."""
+        prior, rows = self.community, torch.ones_like(spread).diag()
+        if prior is None:
+            prior, X, rows = CommunityPrior(), (X.to_dense() - center) / spread, rows / spread
+        design, unit = community_design(X, self.unpenalized), self._outcome_unit(spread)
+        effects = sample_community(prior, design, self.links, unit)
+        return effects[..., 0, :], community_design(rows, self.unpenalized)[:, 1:] @ effects[
+            ..., 1:, :
+        ]
+
+    def _community_offset(self, X: Tensor) -> None:
+        """It is in the priors of ``B`` and the intercept, so that those are the totals."""
 
     def _outcome_unit(self, like: Tensor) -> Tensor:
         return copy_to(self.outcome_scale, like)
@@ -125,11 +158,12 @@ def coefficient_prior(
     theta: Tensor,
     Omega: Tensor,
     penalized: Tensor | None,
-    dense: bool | None = None,
+    dense: Tensor | bool | None = None,
 ) -> dist.TorchDistribution:
     """The prior of ``B``, after sampling its hyperparameters.
 
     ``unit`` ``(q,)`` and ``spread`` ``(p,)`` are the units of the outcomes and the covariates.
+    ``dense`` is the dense part, or whether to sample one.
     """
     p, q, one = len(spread), len(unit), torch.ones_like(n)
     units = unit / spread[:, None]
@@ -140,8 +174,9 @@ def coefficient_prior(
     common = pyro.sample("slab_scale", dist.LogNormal(one * math.log(0.5), 0.7))
     own = pyro.sample("outcome_slab_scale", dist.LogNormal(0 * unit, 0.4).to_event(1))
     slab = common[..., None, None] * own[..., None, :] * units
-    has_dense = p * q >= _MANY_COEFFICIENTS if dense is None else dense
-    loc = _sample_dense(n, unit, spread, Omega) if has_dense else 0.0
+    loc: Tensor | float = p * q >= _MANY_COEFFICIENTS if dense is None else dense
+    if not isinstance(loc, Tensor):
+        loc = _sample_dense(n, unit, spread, Omega) if loc else 0.0
     entries: Any = SpikeSlabNormal(spike, slab, theta, loc)
     entries = entries.expand((*entries.batch_shape[:-2], p, q))
     return (entries if penalized is None else entries.mask(penalized)).to_event(2)

@@ -1,5 +1,6 @@
 """How ``selection="posterior"`` samples."""
 
+import dataclasses
 from typing import Any
 
 from ..hierarchical import HierarchicalOutcomeModel
@@ -35,7 +36,7 @@ def sample_posterior(
                 f"{params[name]!r}. MCECM.posterior samples under given rates."
             )
     data, seed = dataset.tensors, resolve_seed(params["random_state"])
-    pilot = pilot_of(prior.program(data.links), data.arguments)
+    pilot = pilot_of(dataclasses.replace(prior, community=None).program(data.links), data.arguments)
     program = HierarchicalOutcomeModel(
         data.links, outcome_scale=pilot.outcome_scale, information=pilot.information, **vars(prior)
     )

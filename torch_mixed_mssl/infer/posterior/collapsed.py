@@ -36,6 +36,7 @@ class CollapsedTuning:
     gaps: Tensor | None  # (J, R)
     interest: Tensor  # (q, p + 1): how often to try a flip of each effect, in proportion
     step_size: Tensor  # (q,)
+    probit_step_size: Tensor  # (q,), of ``draw_probits``
 
     @classmethod
     def at(cls, target: Target, state: ChainState, probability: Tensor) -> "CollapsedTuning":
@@ -54,6 +55,7 @@ class CollapsedTuning:
             (bends.sum(0) + bends[1]).mean(0) @ weights,
             None if state.gaps is None else state.gaps.mean(0),
             (probability * (1 - probability) + 1 / probability.shape[1]) * target.penalized,
+            torch.full_like(diagonal[0, :, 0], 0.5),
             torch.full_like(diagonal[0, :, 0], 0.5),
         )
 
@@ -100,7 +102,7 @@ def draw_collapsed(
     target, state = parts.target, parts.state
     widths = 1.0 if imputed.scales is None else imputed.scales.rsqrt()
     own, information = decouple(
-        state.residual, state.total_precision(target), turn, widths, generator
+        state.residual, target.compact(state.total_precision(target)), turn, widths, generator
     )
     shift, deviation, shape = state.residual[:, turn] - own, information.rsqrt() * widths, own.shape
 

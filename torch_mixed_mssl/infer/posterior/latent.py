@@ -37,13 +37,15 @@ class Imputed(NamedTuple):
         return noise.addcmul_(self.scales, residual) / top, state.precision * top
 
 
-def draw_latent(target: Target, state: ChainState, generator: Generator) -> Imputed:
-    """A Gibbs sweep over the outcomes, which updates the residuals."""
+def draw_latent(
+    target: Target, state: ChainState, generator: Generator, is_fresh: bool = False
+) -> Imputed:
+    """A Gibbs sweep over the outcomes, which updates the residuals unless they are fresh."""
     rows, residual, weights = target.rows, state.residual, target.rows.weights.view(1, 1, -1)
     if rows.num_nodes is not None:
         return _integrate(target, state, rows.num_nodes, generator)
     scales = _draw_scales(rows.observations.df, state, generator)
-    adjustment = _sweep(target, state, scales, generator) if rows.runs else None
+    adjustment = _sweep(target, state, scales, generator) if rows.runs and not is_fresh else None
     weighted = residual * (weights if scales is None else weights * scales)
     return Imputed(weighted @ residual.mT, weights, scales, adjustment)
 
@@ -58,8 +60,10 @@ def _sweep(
     diagonal = precision.diagonal(0, 1, 2)[..., None]
     unit = (diagonal if scales is None else diagonal * scales).sqrt()
     chains, low, high = ((x * unit).float()[:, :, None] for x in (residual, lower, upper))
-    precision = linalg.correlation(precision).float()
-    box = samplers.Target(precision, low, high, rows.one_sided, rows.runs)
+    runs = rows.runs
+    if target.is_diagonal:  # all at once; a point stays where it is
+        runs = [samplers.Unlinked(slice(None), rows.observations.latent[:0])]
+    box = samplers.Target(linalg.correlation(precision).float(), low, high, rows.one_sided, runs)
     levels, expected = draws.uniform(chains, generator), chains.clone()
     for own, interval, centre in samplers.sweep(chains, box, lambda own: levels[:, own]):
         if not rows.is_whole:

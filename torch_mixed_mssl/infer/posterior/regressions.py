@@ -26,8 +26,11 @@ def decouple(
 
     Imputed data, with the columns' relative ``spread``, tops their precision up to a diagonal one.
     Returns their distances ``(C, k, d)`` from their means, and their precisions ``(C, k, 1)``.
+    A diagonal ``precision`` may be given as ``(C or 1, q, 1)``.
     """
     rows = precision[:, turn]
+    if rows.shape[2] == 1:
+        return values[:, turn].clone(), rows.expand(len(values), -1, -1)
     score, block = rows @ values, rows[:, :, turn]
     if block.shape[1] > 1:
         bound, root = draws.diagonal_bound(block)
@@ -35,12 +38,20 @@ def decouple(
     return score.div_(block), block.expand(len(score), -1, -1)
 
 
-class Factors(NamedTuple):
-    """The factors of a term on the coefficients. Each outcome's loadings are their slopes."""
+class DenseFactors(NamedTuple):
+    """A dense part of the coefficients, as regressions on factors whose slopes are the loadings."""
 
-    place: int  # among the terms
-    effects: Tensor  # (C, m, r)
-    coefficients: Tensor  # (C, m, p + 1)
+    effects: Tensor  # (C, q, r): the state's own tensor, which moves with the loadings
+    loadings: Tensor  # (C, q, m)
+    precision: Tensor  # of a column of the loadings over its scale, as ``decouple`` takes it
+    scale: Tensor | float  # (C or 1, 1, m)
+    factors: Tensor  # (C, m, r)
+    coefficients: Tensor  # (C, m, p + 1): the same, as coefficients
+
+    def prior(self, turn: Turn, generator: Generator) -> tuple[Tensor, Tensor]:
+        """Some outcomes' loadings less their prior mean, and their precision; ``(C, k, m)``."""
+        loadings, stiffness = decouple(self.loadings, self.precision, turn, self.scale, generator)
+        return loadings, (stiffness / self.scale**2).expand_as(loadings)
 
 
 class Block(NamedTuple):
@@ -61,7 +72,7 @@ class Regressions:
 
     target: Target
     state: ChainState
-    dense: Tensor | None  # what Gaussian terms add to the centre
+    dense: Tensor | None  # what Gaussian terms and a community add to the centre
     spike: Tensor
     spike_variance: Tensor
     slab: Tensor  # also the intercept and the flat entries
@@ -69,20 +80,20 @@ class Regressions:
     included: Tensor
     log_odds: Tensor
     hidden: Tensor | None  # the chance that an entry which is not included is the slab's
-    factors: Factors | None
+    factors: DenseFactors | None
 
     @classmethod
     def split(
-        cls, target: Target, state: ChainState, factors: list[Tensor | None], generator: Generator
+        cls, target: Target, state: ChainState, factors: DenseFactors | None, generator: Generator
     ) -> "Regressions":
-        """Draw the parts, given their sum. ``factors`` are what the terms' steps returned."""
-        prior, dense, own = target.priors.coefficients, None, None
-        for place, (term, found) in enumerate(zip(target.terms, factors, strict=True)):
+        """Draw the parts, given their sum."""
+        prior, dense = target.priors.coefficients, None
+        if state.community is not None and target.priors.community is not None:
+            dense = state.community @ target.priors.community.directions
+        for term, effects in zip(target.terms, state.effects, strict=True):
             if isinstance(term.columns, CovariateBasis):
-                part = term.columns.coefficients(state.effects[place])
+                part = term.columns.coefficients(effects)
                 dense = part if dense is None else dense + part
-                if found is not None:
-                    own = Factors(place, found, term.columns.coefficients(found))
         total = state.coefficients if dense is None else state.coefficients - dense
         entries, size, hidden = prior.entries, total[..., :-1] - prior.loc.mT, None
         spike, slab = entries.spike.mT, entries.slab.at(state.sites).mT
@@ -111,7 +122,7 @@ class Regressions:
         included = pad(included, (0, 1)) & target.penalized | target.always_in
         return cls(
             *(target, state, dense, widened(spikes, 0), widened(narrow, 0), slabs, variance),
-            *(included, widened(share.logit().clamp(max=700), -torch.inf), hidden, own),
+            *(included, widened(share.logit().clamp(max=700), -torch.inf), hidden, factors),
         )
 
     def block(self, turn: Turn, generator: Generator) -> Block:
@@ -122,16 +133,9 @@ class Regressions:
         )
         directions, loadings, stiffness = values[:, None][:, :0], values[:, :0], values[:, :0]
         if self.factors is not None:
-            prior, sites = (
-                self.target.terms[self.factors.place].prior.loading_prior,
-                self.state.sites,
-            )
-            assert prior is not None
-            precision = self.state.precision if prior.precision is None else prior.precision[None]
-            scale = prior.scale.at(sites)[:, None]
-            loadings, stiffness = decouple(sites[prior.site], precision, turn, scale, generator)
+            loadings, stiffness = self.factors.prior(turn, generator)
             directions = self.factors.coefficients.repeat_interleave(loadings.shape[1], 0)
-            loadings, stiffness = loadings.flatten(0, 1), (stiffness / scale**2).flatten(0, 1)
+            loadings, stiffness = loadings.flatten(0, 1), stiffness.flatten(0, 1)
         return Block(values, included, 1 / variance, log_odds, directions, loadings, stiffness)
 
     def adopt(self, turn: Turn, old: Block, new: Block) -> Tensor:
@@ -142,17 +146,21 @@ class Regressions:
             new.values.view(shape),
             new.included.view(shape),
         )
-        if self.factors is not None and self.dense is not None:
-            prior = self.target.terms[self.factors.place].prior.loading_prior
-            assert prior is not None
+        if self.factors is not None:
             moved = (new.loadings - old.loadings).unflatten(0, change.shape[:2])
-            dense = moved @ self.factors.coefficients
-            state.sites[prior.site][:, turn] += moved
-            state.effects[self.factors.place][:, turn] += moved @ self.factors.effects
-            self.dense[:, turn] += dense
-            change += dense
+            change += self.move_loadings(turn, moved)
         state.coefficients[:, turn] += change
         return change
+
+    def move_loadings(self, turn: Turn, change: Tensor) -> Tensor:
+        """By ``(C, k, m)``. Returns what that is to add to the total, ``(C, k, P)``."""
+        assert self.factors is not None
+        assert self.dense is not None
+        dense = change @ self.factors.coefficients
+        self.factors.loadings[:, turn] += change
+        self.factors.effects[:, turn] += change @ self.factors.factors
+        self.dense[:, turn] += dense
+        return dense
 
     def draw_hyperparameters(self, generator: Generator) -> Tensor:
         """Draw the slab's weight and scale, and the intercept's. Returns who is in the slab."""

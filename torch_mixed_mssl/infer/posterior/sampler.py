@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ...ops import linalg
 from ...ops.gaussian import posterior_draws as draws
+from .community import CommunityStep
 from .further import FurtherStep
 from .hamiltonian import PersistentSteps
 from .latent import Imputed, draw_latent
@@ -79,12 +79,13 @@ class Sampler:
         self._lacks_loadings = (
             target.num_factors and target.hierarchy.roles["loadings"] not in start
         )
+        self._community: CommunityStep | None = None
         self._collapsed: CollapsedTurns | None = None
 
     def sweep(self, phase: Phase) -> Draw:
         """One pass over all sites."""
         state, generator, rate = self.state, self._generator, phase.adaptation
-        imputed = draw_latent(self.target, state, generator)
+        imputed = draw_latent(self.target, state, generator, self._has_fresh_latents())
         edges = self._draw_precision(imputed, phase)
         for number in range(2, phase.repeats + 1):
             imputed = draw_latent(self.target, state, generator)
@@ -112,6 +113,11 @@ class Sampler:
         total = None if state.loadings is None else state.total_precision(self.target)
         values = state.values(self.target)
         return Draw(values, state.coefficients, state.precision, total, *inclusion, edges)
+
+    def _has_fresh_latents(self) -> bool:
+        """Whether the last sweep ended by drawing them all, as a Gibbs sweep would."""
+        rows, drawn = self.target.rows, self._collapsed.probits if self._collapsed else []
+        return self.target.is_diagonal and rows.is_whole and len(drawn) == len(rows.runs)
 
     def _draw_precision(self, imputed: Imputed, phase: Phase) -> Tensor | None:
         """And the loadings. Returns the probabilities of the edges, if there can be any."""
@@ -147,19 +153,25 @@ class Sampler:
     ) -> tuple[Regressions, Tensor]:
         """The coefficients' parts, and their probabilities ``(C, q, p + 1)`` of inclusion."""
         target, state, generator = self.target, self.state, self._generator
-        _draw_intercept(target, state, residual, precision, generator)
-        factors: list[Tensor | None] = [None] * len(target.terms)
+        factors = None
         for place, term in enumerate(target.terms):
             if not (phase.is_searching and term.prior.on_coefficients):
-                factors[place] = draw_term(term, place, state, residual, precision, generator)
+                factors = draw_term(term, place, state, residual, precision, generator) or factors
+        if (shared := target.priors.community) is None:
+            _draw_intercept(target, state, residual, precision, generator)
+        else:
+            if self._community is None or self._further is not None:
+                self._community = CommunityStep(target, shared)
+            factors = self._community(state, residual, precision, generator)
         parts = Regressions.split(target, state, factors, generator)
         if phase.is_searching and self._number % 16 == 15:
             parts.included |= self._suggested | likely_pairs(target, residual, precision)
         absorbers = [place for place, term in enumerate(target.terms) if term.overlap is not None]
         absorber = absorbers[self._number % len(absorbers)] if absorbers else None
         probability = torch.empty_like(parts.slab)
-        for first in range(min(len(target.penalized), _NUM_TURNS)):
-            turn = slice(first, None, _NUM_TURNS)
+        num_turns = 1 if target.is_diagonal else min(len(target.penalized), _NUM_TURNS)
+        for first in range(num_turns):
+            turn = slice(first, None, num_turns)
             probability[:, turn] = draw_sparse(
                 parts, residual, precision, turn, absorber, self._num_moves, generator
             )
@@ -173,7 +185,7 @@ def _inclusion(parts: Regressions, in_slab: Tensor, probability: Tensor) -> tupl
         probability = probability + (1 - probability) * parts.hidden
     if parts.dense is not None:
         # A covariate that acts on many outcomes may be carried there, and must be reported.
-        noise = linalg.invert(parts.state.total_precision(target)).diagonal(0, 1, 2)[..., None]
+        noise = target.covariance(parts.state.total_precision(target)).diagonal(0, 1, 2)[..., None]
         is_large = (parts.dense.square() * target.design.diagonal > _LARGE**2 * noise)[..., :-1]
         included, probability = in_slab | is_large, probability + (is_large & ~in_slab)
     is_free = target.penalized[:, :-1]

@@ -35,7 +35,7 @@ def draw_sparse(
     """
     design, state = parts.target.design, parts.state
     spread = design.weights.rsqrt().nan_to_num(posinf=0)
-    own, information = decouple(residual, precision, turn, spread, generator)
+    own, information = decouple(residual, parts.target.compact(precision), turn, spread, generator)
     score, shape = design.collect(own), (*own.shape[:2], -1)
     gram: DesignColumns | AbsorbedGram = design
     if absorber is not None:

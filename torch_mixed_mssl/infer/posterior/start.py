@@ -61,14 +61,21 @@ def start_chains(
     loadings = None if hierarchy.loadings is None else hierarchy.loadings.repeat(size, 1, 1)
     if loadings is not None and "loadings" in roles:
         loadings[..., : target.num_factors] = values.pop(roles["loadings"])
-    state = ChainState(coefficients, precision, loadings, gaps, effects, values, like)
+    community = None
+    if (shared := target.priors.community) is not None:
+        community = values.pop(roles["community"]).mT.contiguous()
+        if roles["community"] not in start:
+            community.zero_()[..., 0] = intercept - target.priors.coefficients.intercept_loc
+        if shared.precision_site and shared.precision_site not in start:
+            values[shared.precision_site] = torch.ones_like(community[:, 0]).diag_embed()
+    state = ChainState(coefficients, precision, loadings, gaps, effects, community, values, like)
     if hierarchy.further_sites:
         traced = hierarchy.traced_values
         given = {n: x[0].to(traced[n]).view_as(traced[n]) for n, x in state.values(target).items()}
         target = retarget(target, state, hierarchy.call.trace(given))
     # A slab that is far too narrow for the start's effects would erase them in the first sweep.
     for _ in range(_SETTLING_DRAWS):
-        parts = Regressions.split(target, state, [None] * len(effects), generator)
+        parts = Regressions.split(target, state, None, generator)
         parts.draw_hyperparameters(generator)
     coefficients[..., :-1] *= has_effects
     mean = state.mean(target)

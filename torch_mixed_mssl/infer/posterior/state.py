@@ -76,6 +76,22 @@ class Target:
         is_apart = prior.edges is None or prior.outcome_scale is not None
         return (is_apart or len(self.penalized) == 1) and not prior.unit_variance.all()
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the residuals are independent between outcomes, which spares much work."""
+        prior = self.priors.precision
+        return prior is not None and prior.edges is None and self.hierarchy.loadings is None
+
+    def compact(self, precision: Tensor) -> Tensor:
+        """The residuals' precision ``(C, q, q)``; or if that is diagonal, ``(C, q, 1)``."""
+        return precision.diagonal(0, 1, 2)[..., None] if self.is_diagonal else precision
+
+    def covariance(self, precision: Tensor) -> Tensor:
+        """Its inverse, ``(C, q, q)``."""
+        if self.is_diagonal:
+            return precision.diagonal(0, 1, 2).reciprocal().diag_embed()
+        return linalg.invert(precision)
+
     def under(self, priors: Priors) -> "Target":
         """With the priors of another trace."""
         olds = self.terms or [None] * len(priors.terms)
@@ -113,6 +129,7 @@ class ChainState:
     loadings: Tensor | None  # (C, q, r): the latent columns, and then the known ones
     gaps: Tensor | None  # (C, J, R)
     effects: list[Tensor]  # (C, q, r), by term
+    community: Tensor | None  # (C, q, d)
     sites: dict[str, Tensor]  # all other latent sites, with the chains in front
     residual: Tensor  # (C, q, N): the latent outcomes less their mean
 
@@ -157,6 +174,8 @@ class ChainState:
         }
         if self.loadings is not None:
             by_role["loadings"] = self.loadings[..., : target.num_factors]
+        if self.community is not None:
+            by_role["community"] = self.community.mT
         roles = hierarchy.roles
         values = self.sites | {roles[role]: x for role, x in by_role.items() if role in roles}
         if self.gaps is not None:

@@ -88,12 +88,17 @@ class Summary:
             for site in term.prior.variance.sites
         ]
         self._watched = [*hierarchy.gap_sites, *variances, *hierarchy.further_sites]
+        if (shared := target.priors.community) is not None and shared.signal_site is not None:
+            self._watched.append(shared.signal_site)
         prior = hierarchy.loading_prior
         self._is_rotatable = prior and not prior[0].any() and (prior[1] == prior[1][:, :1]).all()
 
     def add(self, draw: Draw) -> None:
         roles, number = self._target.hierarchy.roles, self.num_draws
-        coefficients, covariance = draw.coefficients[..., :-1], linalg.invert(draw.precision)
+        coefficients, covariance = (
+            draw.coefficients[..., :-1],
+            self._target.covariance(draw.precision),
+        )
         if number == 0:  # sums of squares about a typical value lose no precision
             self._centre = coefficients.mean(0)
         centred = coefficients - self._centre

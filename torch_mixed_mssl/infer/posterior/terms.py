@@ -16,6 +16,7 @@ from ...ops.gaussian import posterior_draws as draws
 from ..reading import TermPrior
 from .columns import Columns, CovariateBasis
 from .hamiltonian import draw_ridge
+from .regressions import DenseFactors
 from .scales import Sites, draw_factor, draw_spread
 from .state import ChainState, GaussianTerm
 
@@ -70,10 +71,10 @@ def draw_term(
     residual: Tensor,
     precision: Tensor,
     generator: Generator,
-) -> Tensor | None:
+) -> DenseFactors | None:
     """Update ``state`` and ``residual`` ``(C, q, N)``, whose rows have ``precision``.
 
-    Returns the factors times their scale, ``(C, m, r)``, if their loadings are latent.
+    Returns the factors of a term on the coefficients, if their loadings are latent.
     """
     prior, columns, sites, old = term.prior, term.columns, state.sites, state.effects[place]
     # Outcomes are rotated so that both the noise and the effects are independent between them.
@@ -116,9 +117,14 @@ def draw_term(
         own = _draw_variance(prior, sites, root, own, scale, without, precision, generator)
     state.effects[place] = new = own.values if shared is None else own.values + shared.values
     residual -= columns.spread(new - old)
-    if isinstance(columns, CovariateBasis):
-        state.coefficients += columns.coefficients(new - old)
-    return None if factors is None or prior.loading_prior is None else factors.values
+    if not isinstance(columns, CovariateBasis):
+        return None
+    state.coefficients += columns.coefficients(new - old)
+    if factors is None or (latent := prior.loading_prior) is None:
+        return None
+    among = state.precision if latent.precision is None else latent.precision[None]
+    size, directions = latent.scale.at(sites)[:, None], columns.coefficients(factors.values)
+    return DenseFactors(new, sites[latent.site], among, size, factors.values, directions)
 
 
 def _draw_loadings(
@@ -182,9 +188,7 @@ def _draw_covariance(
     (site,), (num_chains, q, size) = prior.variance.sites, plain.shape
     rate = site.prior.rate.detach().to(root)
     if size - 2 >= q:  # given the effects, an inverse Wishart is a close proposal
-        halves = (size - 2 - torch.arange(q, device=root.device)).to(root).expand(num_chains, q) / 2
-        bartlett = draws.normal(root, generator).tril(-1)
-        bartlett = bartlett + (2 * draws.gamma(halves, generator)).sqrt().diag_embed()
+        bartlett = draws.bartlett(root, size - 2, generator)
         scatter, failed = torch.linalg.cholesky_ex(plain @ plain.mT)
         half = torch.linalg.solve_triangular(bartlett, scatter.mT, upper=False)
         both = torch.stack([torch.linalg.cholesky_ex(half.mT @ half).L, root])

@@ -7,22 +7,31 @@ from ...ops.shapes import CACHE_ELEMENTS
 from .collapsed import CollapsedTuning, draw_collapsed
 from .inflation import draw_inflation
 from .latent import Imputed
+from .probits import draw_probits
 from .regressions import Regressions
 
 # Those whose data keeps less than this share of the latent values' information need them.
 _LITTLE_INFORMATION = 0.3
 # Among more outcomes than this, each would have its turn too seldom for ``draw_inflation`` to pay.
 _FEW_OUTCOMES = 16
-_NUM_FLIPS = 4
+_NUM_FLIPS = _FLIP_INTERVAL = 4
 
 
 class CollapsedTurns:
-    """The outcomes with knots take turns, and so do those of which the data knows little."""
+    """The outcomes with knots take turns, and so do those of which the data knows little.
+
+    Attributes:
+        probits: The binary outcomes of a community, which all have a move in every sweep.
+    """
 
     def __init__(self, parts: Regressions, probability: Tensor) -> None:
         knots = parts.target.rows.observations.knots
         self._knotted = [] if knots is None else knots.outcomes.tolist()
         self._tuning = CollapsedTuning.at(parts.target, parts.state, probability)
+        rows, self.probits = parts.target.rows, list[int]()
+        if parts.state.community is not None and rows.num_nodes is None:
+            self.probits = [k for k, is_one in enumerate(rows.one_sided) if is_one]
+            self.probits = [k for k in self.probits if k not in self._knotted]
         self._choose(parts)
 
     def adapt(self, parts: Regressions, probability: Tensor, rate: float) -> None:
@@ -42,10 +51,15 @@ class CollapsedTurns:
             outcomes = torch.tensor(turn, device=device)
             places = torch.tensor([knotted.index(k) for k in turn], device=device)
             draw_collapsed(parts, imputed, outcomes, places, 0, self._tuning, rate, generator)
-        if turn := _turn(self._slow, size, number):
+        # Beside the step for all binary outcomes, only the flips of single effects are left to do.
+        every = _FLIP_INTERVAL if set(self._slow) <= set(self.probits) else 1
+        if number % every == 0 and (turn := _turn(self._slow, size, number // every)):
             outcomes = torch.tensor(turn, device=device)
             flips = min(_NUM_FLIPS, int(target.penalized[turn].sum(1).min()))
             draw_collapsed(parts, imputed, outcomes, None, flips, self._tuning, rate, generator)
+        if self.probits:
+            outcomes = torch.tensor(self.probits, device=device)
+            draw_probits(parts, imputed, outcomes, self._tuning, rate, generator)
         for k in _turn(self._inflated, 1, number):
             draw_inflation(parts, imputed, k, generator)
 

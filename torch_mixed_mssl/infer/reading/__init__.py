@@ -1,7 +1,16 @@
 """Read a Pyro program's trace as a problem."""
 
 from .hierarchy import Hierarchy
-from .priors import PrecisionPrior, Priors, Scale, ScaleSite, SlabWeight, SpikeSlab, TermPrior
+from .priors import (
+    PrecisionPrior,
+    Priors,
+    Scale,
+    ScaleSite,
+    SharedPrior,
+    SlabWeight,
+    SpikeSlab,
+    TermPrior,
+)
 from .program import Program
 from .tracing import Call, Site, Substitute, contents, unwrap
 
@@ -13,6 +22,7 @@ __all__ = [
     "Program",
     "Scale",
     "ScaleSite",
+    "SharedPrior",
     "Site",
     "SlabWeight",
     "SpikeSlab",

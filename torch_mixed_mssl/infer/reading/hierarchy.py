@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ...distributions import (
+    CommunityEffects,
+    CommunityPrecision,
     DiagonalPrecision,
     FactorLoadings,
     PartialCorrelationPrecision,
@@ -28,6 +30,7 @@ from .priors import (
     Priors,
     Scale,
     ScaleSite,
+    SharedPrior,
     SlabWeight,
     SpikeSlab,
     TermPrior,
@@ -73,6 +76,9 @@ class Hierarchy(Reading):
         self._in_offset = set(depends.of(self._offset))
         self._find_mixtures()
         self._terms = {name: self._find_term(name) for name in effect_names(sites, depends)}
+        for name in depends.leaves:
+            if isinstance(self._prior(name), CommunityEffects):
+                self._find_community(name)
         if "intercept" in self.roles and not is_flat(sites[self.roles["intercept"]]):
             self._find_scale(self.roles["intercept"], "scale")
         for name in [*self.gap_sites, *filter(None, [self.roles.get("loadings")])]:
@@ -119,12 +125,22 @@ class Hierarchy(Reading):
             loc, offset = (
                 (loc - spread, offset) if term.on_coefficients else (loc, offset - spread.mT)
             )
+        coefficients, community = self._coefficient_prior(sites, loc), None
+        if (name := self.roles.get("community")) is not None:
+            community = self._shared_prior(name, sites)
+            added = community.directions.mT @ self._number(sites[name]["value"])
+            coefficients = dataclasses.replace(
+                coefficients,
+                loc=loc - added[:-1],
+                intercept_loc=coefficients.intercept_loc - added[-1],
+            )
         return Priors(
-            self._coefficient_prior(sites, loc),
+            coefficients,
             self._precision_prior(sites),
             self._number(self._prior(self._observed, sites).precision_matrix),
             terms,
             offset,
+            community,
         )
 
     # Which site is what
@@ -237,6 +253,42 @@ class Hierarchy(Reading):
             self._parts[name, "correlation"] = correlation
             self._claim(correlation)
         return on_coefficients
+
+    def _find_community(self, name: str) -> None:
+        """Its first row is the intercept's mean, and the others those of penalised coefficients."""
+        owner, intercept = self.roles["coefficients"], self.roles.get("intercept")
+        wrong = refuse(
+            name,
+            "posterior() needs one community, in the means of the intercept and of the penalised "
+            "coefficients, as HierarchicalOutcomeModel has it",
+        )
+        if "community" in self.roles or intercept is None or name not in self._parents[intercept]:
+            raise wrong
+        (prior, mask), (p, q) = self._claim(name, "community"), self.placeholders[owner].shape
+        self._require_children(name, owner, intercept)
+        rows = as_tensor(contents(self._sites[owner])[1]).to(self.X.device).expand(p, q).any(1)
+        rows = torch.nn.functional.pad(rows, (0, 1), value=True).nonzero()[:, 0].roll(1)
+        loc = as_tensor(getattr(self._prior(owner), "loc", 0.0)).to(self.X.device).expand(p, q)
+        fed = torch.cat([loc, self._prior(intercept).loc.expand(1, q)])
+        probe = _probe(fed)
+        size, slope = (self._slope(fed, name, x) for x in (torch.ones_like(fed), probe))
+        if mask is not True or size is None or size.shape != (len(rows), q):
+            raise wrong
+        if not (_close(slope, size[:, :1] * probe[rows]) and _close(size[0], size.new_ones(()))):
+            raise wrong
+        self._directions = self._zero.new_zeros(len(rows), p + 1).scatter_(
+            1, rows[:, None], self._number(size[:, :1])
+        )
+        self._find_scale(name, "trait_scale")
+        precision = self._own_site(name, prior, prior.precision_matrix)
+        if precision is not None and isinstance(self._prior(precision), CommunityPrecision):
+            self._parts[name, "precision"] = precision
+            self._claim(precision)
+            self._find_scale(precision, "scale")
+        signal = self._own_site(name, prior, prior.signal)
+        if signal is not None and beta_parameters(self._prior(signal)) is not None:
+            self._parts[name, "signal"] = signal
+            self._claim(signal)
 
     def _find_weight(self, owner: str, entries: Any, role: str) -> None:
         sources, weight = self._depends.of(entries.slab_weight), self._matrix(entries.slab_weight)
@@ -357,6 +409,25 @@ class Hierarchy(Reading):
             loading_prior,
             correlation,
             float(self._prior(correlation, sites).concentration) if correlation else 1.0,
+        )
+
+    def _shared_prior(self, name: str, sites: Sites) -> SharedPrior:
+        prior, one = self._prior(name, sites), self._zero + 1
+        precision, signal = (self._parts.get((name, part)) for part in ("precision", "signal"))
+        beta = beta_parameters(self._prior(signal, sites)) if signal else None
+        return SharedPrior(
+            self._directions,
+            self._number(prior.outcome_scale),
+            self._number(prior.traits),
+            self._scale(name, "trait_scale", sites),
+            self._number(prior.precision_matrix),
+            precision,
+            self._prior(precision, sites).df if precision else 0.0,
+            self._scale(precision, "scale", sites) if precision else Scale(one),
+            None if prior.phylogeny is None else self._number(prior.phylogeny),
+            self._zero if prior.signal is None else self._number(prior.signal),
+            signal,
+            torch.stack([self._number(x) for x in beta or (one, one)]),
         )
 
     def _spike_slab(self, owner: str, entries: Any, sites: Sites) -> SpikeSlab:

@@ -113,6 +113,24 @@ class TermPrior:
 
 
 @dataclass(frozen=True)
+class SharedPrior:
+    """Of a ``CommunityEffects`` site, whose arguments most of these fields follow."""
+
+    directions: Tensor  # (d, p + 1): what each of its rows adds to the coefficients and intercept
+    outcome_scale: Tensor  # (q,)
+    traits: Tensor  # (q, m)
+    trait_scale: Scale  # (m,)
+    precision: Tensor  # (d, d), as traced
+    precision_site: str | None  # None holds the precision
+    df: float  # of that site's Wishart
+    scale: Scale  # (2,), likewise
+    phylogeny: Tensor | None  # (q, q)
+    signal: Tensor  # (), as traced
+    signal_site: str | None  # None holds the signal
+    signal_concentration: Tensor  # (2,), of that site's Beta
+
+
+@dataclass(frozen=True)
 class Priors:
     """All that a trace says, given the values of any further sites."""
 
@@ -121,3 +139,4 @@ class Priors:
     traced_precision: Tensor  # (q, q), at which it stays unless it is latent
     terms: tuple[TermPrior, ...]
     offset: Tensor  # (q, n or 1), without the terms
+    community: SharedPrior | None

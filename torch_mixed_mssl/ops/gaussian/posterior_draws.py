@@ -51,6 +51,13 @@ def beta(first: Tensor, second: Tensor, generator: Generator) -> Tensor:
     return (part / (part + rest)).clamp(info.tiny, 1 - info.eps)
 
 
+def bartlett(like: Tensor, df: float, generator: Generator) -> Tensor:
+    """The Cholesky factors of standard Wishart draws, shaped ``(..., d, d)`` as ``like`` is."""
+    halves = (df - torch.arange(like.shape[-1], device=like.device).to(like)) / 2
+    diagonal = (2 * gamma(halves.expand(like.shape[:-1]), generator)).sqrt()
+    return normal(like, generator).tril(-1) + diagonal.diag_embed()
+
+
 def accepts(log_ratio: Tensor, generator: Generator) -> Tensor:
     """Metropolis decisions, elementwise. A NaN is a rejection."""
     return uniform(log_ratio, generator).log() < log_ratio
