@@ -1,5 +1,7 @@
 """Traits and trees, as people hold them."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,14 +31,15 @@ def test_a_tree_in_every_form(tmp_path):
         f"#NEXUS begin trees; tree t = {TREE} end;",
         frame,
     ):
-        np.testing.assert_allclose(read_phylogeny(source, NAMES), SHARED / 4, atol=1e-12)
+        np.testing.assert_allclose(read_phylogeny(source, OUTCOMES), SHARED / 4, atol=1e-12)
 
 
 def test_missing_branch_lengths():
+    abc = OutcomeSchema(list("abc"), True, False, [None] * 3)
     expected = [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]]
-    np.testing.assert_allclose(read_phylogeny("((a,b),c);", list("abc")), expected)
+    np.testing.assert_allclose(read_phylogeny("((a,b),c);", abc), expected)
     with pytest.warns(UserWarning, match="no length, and take the mean, 2"):
-        np.testing.assert_allclose(read_phylogeny("((a:2,b:2),c:2);", list("abc")), expected)
+        np.testing.assert_allclose(read_phylogeny("((a:2,b:2),c:2);", abc), expected)
 
 
 @pytest.mark.parametrize(
@@ -50,12 +53,13 @@ def test_missing_branch_lengths():
         (TREE + TREE, "one tree, but has 2"),
         (pd.DataFrame(4 - SHARED, NAMES, NAMES), "not distances"),
         ("no such file.nwk", "neither Newick text nor a file"),
-        (SHARED, "got ndarray"),
+        (SHARED, "needs names as its index"),
+        (SHARED.tolist(), "got list"),
     ],
 )
 def test_a_bad_tree(source, message):
     with pytest.raises((ValueError, TypeError, FileNotFoundError), match=message):
-        read_phylogeny(source, NAMES)
+        read_phylogeny(source, OUTCOMES)
 
 
 def test_traits_with_gaps_extra_rows_and_another_order():
@@ -83,7 +87,8 @@ def test_traits_with_gaps_extra_rows_and_another_order():
     [
         (pd.DataFrame({"m": range(4)}, [*NAMES[:3], "pica picca"]), "'Pica pica' is 'pica picca'"),
         (pd.DataFrame({"m": range(5)}, [*NAMES, NAMES[0]]), "'Parus major' more than once"),
-        (pd.DataFrame({"species": NAMES, "m": range(4)}), r"set_index\('species'\)"),
+        (pd.DataFrame({"sp": NAMES[:3], "m": 1}), "column 'sp' of traits lacks.*'Pica pica'"),
+        (pd.DataFrame({"sp": NAMES}), "no column besides"),
         (pd.DataFrame({"m": [1, 2, 3, np.inf]}, NAMES), "infinite for.*Pica pica"),
         (pd.DataFrame({"m": [1, 2, 3, "4,5"]}, NAMES), "trait 'm' holds '4,5'"),
         (pd.DataFrame({"m": list("abcd")}, NAMES), "a label for every outcome"),
@@ -93,3 +98,13 @@ def test_traits_with_gaps_extra_rows_and_another_order():
 def test_bad_traits(frame, message):
     with pytest.raises((ValueError, TypeError), match=message):
         read_traits(frame, OUTCOMES)
+
+
+def test_names_may_be_a_column_or_absent_on_both_sides():
+    frame = pd.DataFrame({"m": [1, 5, 2, 3], "diet": list("aabb")}, NAMES)
+    expected, unnamed = read_traits(frame, OUTCOMES), dataclasses.replace(OUTCOMES, named=False)
+    listed = frame.rename(lambda name: name.replace(" ", "_")).reset_index()[::-1]
+    for found in (read_traits(listed, OUTCOMES), read_traits(frame.set_axis(range(4)), unnamed)):
+        assert found.names == expected.names
+        np.testing.assert_array_equal(found.matrix, expected.matrix)
+    np.testing.assert_allclose(read_phylogeny(SHARED, unnamed), SHARED / 4)

@@ -34,7 +34,7 @@ def with_community(
     if prior.df is not None:
         raise ValueError("heavy tails (df) cannot be combined with Community")
     traits = traits if term.traits is None else read_traits(term.traits, outcomes)
-    phylogeny = None if term.phylogeny is None else read_phylogeny(term.phylogeny, outcomes.names)
+    phylogeny = None if term.phylogeny is None else read_phylogeny(term.phylogeny, outcomes)
     unit = np.ones(len(outcomes.names))
     if any(link.identifies_scale for link in data.links):
         pilot = dataclasses.replace(prior, diagonal=True, community=CommunityPrior(traits.matrix))

@@ -55,7 +55,9 @@ def plot_criterion(model: MixedMSSL, ax: Axes | None = None) -> Axes:
     """Each outcome's held-out log likelihood along the path, with a dot at its chosen penalty."""
     path = _path_of(model)
     if path.criterion is None:
-        raise ValueError("there is no criterion to plot, because lambda0 was given and not chosen")
+        raise ValueError(
+            "there is no criterion to plot: lambda0 was given, or with Community set by a rule"
+        )
     ax, named = axes_or_new(ax, 7.5, 4), len(path.selected) <= len(LINES)
     ax.axhline(0, color=FAINT, linewidth=0.8)
     lines = []

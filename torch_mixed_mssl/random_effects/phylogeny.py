@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..tables import warn
+from ..tables import OutcomeSchema, warn
 from .learning import ROUNDING, read_square
-from .species import find_species
+from .species import find_species, is_by_position
 
 # Quoted text and comments, or else the spaces within a name that should have been quoted.
 _SPACES = re.compile(r"""('[^']*'|\[[^\]]*\])|(?<=[^\s(),:;\]']) +(?=[^\s(),:;\['])""")
 
 
-def read_phylogeny(phylogeny: Any, outcomes: list[str]) -> np.ndarray:
+def read_phylogeny(phylogeny: Any, outcomes: OutcomeSchema) -> np.ndarray:
     """``(q, q)``. For a tree, those of Brownian motion from the outcomes' common ancestor."""
-    if isinstance(phylogeny, pd.DataFrame):
-        covariance = _from_matrix(phylogeny, outcomes)
+    if isinstance(phylogeny, pd.DataFrame | np.ndarray):
+        covariance = _from_matrix(pd.DataFrame(phylogeny), outcomes)
     elif isinstance(phylogeny, str | os.PathLike):
-        covariance = _from_tree(_parse(_text_of(phylogeny)), outcomes)
+        covariance = _from_tree(_parse(_text_of(phylogeny)), outcomes.names)
     else:
         raise TypeError(
             "phylogeny must be Newick text, the path of a file of it, or a square pandas frame; "
@@ -31,15 +31,18 @@ def read_phylogeny(phylogeny: Any, outcomes: list[str]) -> np.ndarray:
     scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
     correlation = covariance / np.outer(scale, scale)
     np.fill_diagonal(correlation, 1)
-    if np.array_equal(correlation, np.eye(len(outcomes))):
+    if np.array_equal(correlation, np.eye(len(correlation))):
         warn("no two outcomes are related in the phylogeny, so its signal cannot be learned")
     return correlation
 
 
-def _from_matrix(frame: pd.DataFrame, outcomes: list[str]) -> np.ndarray:
+def _from_matrix(frame: pd.DataFrame, outcomes: OutcomeSchema) -> np.ndarray:
     labels, matrix = read_square(frame, "the phylogeny")
-    places = find_species(outcomes, labels, "the phylogeny")
-    matrix = matrix[np.ix_(places, places)]
+    if not is_by_position(frame.index, outcomes):
+        is_bare = isinstance(frame.index, pd.RangeIndex)
+        where = "the phylogeny" + ", which needs names as its index and columns," * is_bare
+        places = find_species(outcomes.names, labels, where)
+        matrix = matrix[np.ix_(places, places)]
     values, vectors = np.linalg.eigh(matrix)
     if not (matrix.diagonal() > 0).all() or values[0] < -ROUNDING * values[-1]:
         raise ValueError(

@@ -4,16 +4,15 @@ import difflib
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
-from ..tables import as_label, label_key, listing, match_labels
+from ..tables import Label, OutcomeSchema, as_label, label_key, listing, match_labels
 
 
 def find_species(outcomes: list[str], labels: Sequence[object], where: str) -> np.ndarray:
     """Each outcome's position ``(q,)`` among ``labels``, in which a space matches an underscore."""
     known = [as_label(label) for label in labels]
-    left, right = ([_spaced(name) for name in names] for names in (outcomes, known))
-    places = match_labels(outcomes, known, keep_case=True)
-    places = np.where(places < 0, match_labels(left, right, keep_case=True), places)
+    places = _places(outcomes, known)
     if absent := [name for name, place in zip(outcomes, places, strict=True) if place < 0]:
         unused = [str(known[j]) for j in np.setdiff1d(np.arange(len(known)), places)]
         raise ValueError(
@@ -28,6 +27,22 @@ def find_species(outcomes: list[str], labels: Sequence[object], where: str) -> n
             twins = [other for other, at in zip(outcomes, places, strict=True) if at == place]
             raise ValueError(f"the outcomes {listing(twins)} are all {known[place]!r} in {where}")
     return places
+
+
+def count_species(outcomes: list[str], labels: Sequence[object]) -> int:
+    """How many of the outcomes are among ``labels``."""
+    return int((_places(outcomes, [as_label(label) for label in labels]) >= 0).sum())
+
+
+def is_by_position(index: pd.Index, outcomes: OutcomeSchema) -> bool:
+    """Whether neither side has names, so that row k can only be outcome k."""
+    return not outcomes.named and index.equals(pd.RangeIndex(len(outcomes.names)))
+
+
+def _places(outcomes: list[str], known: list[Label]) -> np.ndarray:
+    left, right = ([_spaced(name) for name in names] for names in (outcomes, known))
+    places = match_labels(outcomes, known, keep_case=True)
+    return np.where(places < 0, match_labels(left, right, keep_case=True), places)
 
 
 def _spaced(name: object) -> str:

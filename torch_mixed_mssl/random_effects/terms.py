@@ -66,8 +66,8 @@ class Community:
     whose column of ``y`` is all NaN is predicted from those. See docs/community.md.
 
     Args:
-        traits: A frame of numbers and categories, indexed by outcome. It may have gaps, other rows
-            and any order.
+        traits: A frame of numbers and categories, with the outcomes' names as its index or as a
+            column. It may have gaps, other rows and any order.
         phylogeny: Newick text, the path of a file of it, or a square frame of correlations or
             covariances. Tips that are no outcome are pruned.
     """

@@ -16,7 +16,7 @@ from ..tables import (
     warn,
     warn_of_lookalikes,
 )
-from .species import find_species
+from .species import count_species, find_species, is_by_position
 
 
 class Traits(NamedTuple):
@@ -48,19 +48,21 @@ def read_traits(traits: Any, outcomes: OutcomeSchema) -> Traits:
 
 def _rows_of(traits: Any, outcomes: OutcomeSchema) -> pd.DataFrame:
     if not isinstance(traits, pd.DataFrame | pd.Series):
-        raise TypeError(
-            f"traits must be a pandas frame indexed by outcome, not {type(traits).__name__}"
-        )
-    frame = pd.DataFrame(traits)
-    if frame.shape[1] == 0 or frame.columns.astype(str).has_duplicates:
+        raise TypeError(f"traits must be a pandas frame indexed by outcome, not {type(traits)}")
+    frame, where = pd.DataFrame(traits), "the index of traits"
+    if frame.columns.astype(str).has_duplicates:
         raise ValueError(f"traits needs columns with distinct names, got {listing(list(frame))}")
-    if isinstance(frame.index, pd.RangeIndex):
-        if not outcomes.named and len(frame) == len(outcomes.names):
-            return frame.set_axis(outcomes.names)
-        for name in frame.select_dtypes(exclude="number"):
-            if set(outcomes.names) <= set(frame[name]):
-                raise ValueError(f"traits must be indexed by outcome: use set_index({name!r})")
-    return frame.iloc[find_species(outcomes.names, frame.index, "the index of traits")]
+    if pd.api.types.is_integer_dtype(frame.index):  # row numbers, as read_csv gives
+        text = frame.select_dtypes(exclude="number")
+        counts = {name: count_species(outcomes.names, x.dropna()) for name, x in text.items()}
+        if 2 * max(counts.values(), default=0) >= len(outcomes.names):
+            name = max(counts, key=counts.__getitem__)
+            frame, where = frame.set_index(name), f"the column {name!r} of traits"
+        elif is_by_position(frame.index, outcomes):
+            frame = frame.set_axis(outcomes.names)
+    if frame.shape[1] == 0:
+        raise ValueError("traits has no column besides the outcomes' names")
+    return frame.iloc[find_species(outcomes.names, frame.index, where)]
 
 
 def _encode(column: pd.Series, name: str) -> Traits:
