@@ -25,6 +25,7 @@ from benchmarks.peers import is_installed
 from torch_mixed_mssl.random_effects import Community, Factors, Spatial
 
 TAXA = ("birds", "butterflies", "vegetation")
+POSTERIOR: dict[str, Any] = {"selection": "posterior", "diagonal": True}
 Split = tuple[datasets.Frames, datasets.Frames]
 
 
@@ -77,6 +78,7 @@ def norberg(options: argparse.Namespace) -> None:
         "diagonal": lambda split: ours(split, Community(), diagonal=True),
         "Factors": lambda split: ours(split, Community(), Factors()),
         "default": lambda split: ours(split, Community()),
+        "posterior": lambda split: ours(split, Community(), **POSTERIOR),
         "Hmsc": hmsc,
     }
     rows = [
@@ -87,14 +89,6 @@ def norberg(options: argparse.Namespace) -> None:
     print_table("Norberg's benchmark", rows)
 
 
-def posterior(options: argparse.Namespace) -> None:
-    rows = [
-        {"data": name} | ours(split, Community(), selection="posterior", diagonal=True)
-        for name, split in norberg_splits(options.data)
-    ]
-    print_table("Norberg's benchmark, under the posterior", rows)
-
-
 def spatial(options: argparse.Namespace) -> None:
     rows = []
     for taxon in TAXA[:2]:
@@ -103,7 +97,8 @@ def spatial(options: argparse.Namespace) -> None:
             for X, Y in datasets.norberg(options.data, taxon)
         )
         terms = Community(), Spatial(["coord1", "coord2"])
-        rows.append({"data": taxon} | ours((train, test), *terms, diagonal=True))
+        for method, settings in {"diagonal": {"diagonal": True}, "posterior": POSTERIOR}.items():
+            rows.append({"data": taxon, "method": method} | ours((train, test), *terms, **settings))
     print_table("Norberg's benchmark with a spatial term, under interpolation", rows)
 
 
@@ -124,6 +119,7 @@ def fungi(options: argparse.Namespace) -> None:
         "with traits": ours(split, Community(traits), diagonal=True),
         "and the tree": ours(split, Community(traits, tree), diagonal=True),
         "and the network": ours(split, Community(traits, tree)),
+        "Hmsc": hmsc(split),
         "Hmsc with traits and the tree": hmsc(split, traits, tree),
     }
     print_table("Few fungi", [{"method": name} | row for name, row in results.items()])
@@ -201,5 +197,5 @@ def simulated(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = (norberg, posterior, spatial, fungi, simulated)
+    parts = (norberg, spatial, fungi, simulated)
     run_parts(__doc__, {part.__name__: part for part in parts})
