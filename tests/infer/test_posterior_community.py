@@ -39,8 +39,8 @@ def test_the_moments_are_those_of_importance_sampling(phylogeny, diagonal):
     shares = LatentRegression(X, B, Omega, kinds, intercept=level).log_prob(Y).sum(1).softmax(0)
     wanted = summaries(prior, count)
 
-    draws = MCECM(program, seed=0).posterior(X, Y, num_chains=64, num_draws=120).values
-    found, mean = summaries(draws, 64 * 120).unflatten(0, (64, -1)).mean(1), shares @ wanted
+    draws = MCECM(program, seed=0).posterior(X, Y, num_chains=64, num_draws=210).values
+    found, mean = summaries(draws, 64 * 210).unflatten(0, (64, -1)).mean(1), shares @ wanted
     error = (found.var(0) / 64 + shares.square() @ (wanted - mean).square()).sqrt()
     assert error.median() < 0.03
     assert ((found.mean(0) - mean).abs() < 4 * error).all()

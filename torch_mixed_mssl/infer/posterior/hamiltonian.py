@@ -13,7 +13,7 @@ _MAX_STEPS = 8
 _ACCEPTANCE = 0.8
 # The latent values hold a covariance close to where it is. Momentum that is kept from sweep to
 # sweep (Horowitz, 1991) carries it on, so that a short trajectory is enough.
-_PERSISTENCE, _DURATION = 0.8, 0.7
+_PERSISTENCE = 0.95
 
 
 class Point(NamedTuple):
@@ -28,8 +28,13 @@ class Transition(NamedTuple):
     move: Tensor  # (B, a, b); 0 where it was rejected
     momentum: Tensor  # (B, a, b); reversed where it was rejected
     accepted: Tensor  # (B, 1, 1) mask
-    chance: Tensor  # (B,): the probability of that
+    ratio: Tensor  # (B,): of the joint densities, at the proposal and at the start
     end: Point  # of the proposal
+
+    @property
+    def chance(self) -> Tensor:
+        """``(B,)``, the probability of acceptance."""
+        return self.ratio.clamp(max=1)
 
 
 def transition(
@@ -39,10 +44,12 @@ def transition(
     step_size: Tensor,
     duration: float,
     generator: Generator,
+    level: Tensor | None = None,
 ) -> Transition:
     """Leapfrog steps of about ``step_size`` ``(B,)`` from 0, and a Metropolis decision.
 
-    The coordinates of ``evaluate`` are such that the mass matrix is the identity.
+    The coordinates of ``evaluate`` are such that the mass matrix is the identity. ``level``
+    ``(B,)`` is the decision's uniform value, by default a new one.
     """
     num_steps = min(math.ceil(duration / float(step_size.mean())), _MAX_STEPS)
     step = (step_size * (1 - draws.uniform(step_size, generator) / 3))[:, None, None]
@@ -53,10 +60,12 @@ def transition(
         end = evaluate(move)
         moving = moving.addcmul(step, end.gradient, value=1 if number < num_steps - 1 else 0.5)
     kinetic = (momentum.square() - moving.square()).sum((1, 2)) / 2
-    chance = (end.log_density - start.log_density + kinetic).clamp(max=0).exp().nan_to_num(0.0)
-    accepted = (draws.uniform(chance, generator) < chance)[:, None, None]
+    ratio = (end.log_density - start.log_density + kinetic).exp().nan_to_num(0.0)
+    accepted = ((draws.uniform(ratio, generator) if level is None else level) < ratio)[
+        :, None, None
+    ]
     return Transition(
-        move.where(accepted, 0), moving.where(accepted, -momentum), accepted, chance, end
+        move.where(accepted, 0), moving.where(accepted, -momentum), accepted, ratio, end
     )
 
 
@@ -66,9 +75,14 @@ def adapted(step_size: Tensor, chance: Tensor, rate: float) -> Tensor:
 
 
 class PersistentSteps:
-    """Transitions for a part of a covariance ``(C, q, q)``, which keep most of their momentum."""
+    """Transitions for a part of a covariance ``(C, q, q)``, which keep most of their momentum.
 
-    def __init__(self, like: Tensor) -> None:
+    A rejection reverses the momentum. The decisions' uniform value drifts slowly (Neal, 2020), so
+    that rejections come together, and leave long stretches without one.
+    """
+
+    def __init__(self, like: Tensor, duration: float, generator: Generator) -> None:
+        self._duration, self._level = duration, 2 * draws.uniform(like, generator, len(like)) - 1
         self._step_size = like.new_full((len(like),), 0.5 / like.shape[1] ** 0.5)
         self._momentum = like.new_zeros(())
 
@@ -83,10 +97,13 @@ class PersistentSteps:
         """``noise`` is a fresh draw of the momentum."""
         kept = 0.0 if adaptation > _PERSISTENCE else _PERSISTENCE
         momentum = kept * self._momentum + (1 - kept**2) ** 0.5 * noise
-        step = transition(evaluate, start, momentum, self._step_size, _DURATION, generator)
+        level, size = (self._level + 2 - _PERSISTENCE).remainder(2) - 1, self._step_size
+        step = transition(evaluate, start, momentum, size, self._duration, generator, level.abs())
         self._momentum = step.momentum
+        self._level = (level / step.ratio).where(step.accepted.flatten(), level)
         if adaptation:
-            self._step_size = adapted(self._step_size, step.chance, adaptation)
+            # Here a rejection also costs the momentum, so it is counted twice.
+            self._step_size = adapted(size, 2 * step.chance - 1, adaptation / 2)
         return step
 
 

@@ -72,8 +72,8 @@ class LoadingStep:
     It is the same in every rotation, which the chains are free to wander through.
     """
 
-    def __init__(self, state: ChainState) -> None:
-        self._steps = PersistentSteps(state.precision)
+    def __init__(self, state: ChainState, generator: Generator) -> None:
+        self._steps = PersistentSteps(state.precision, 0.7, generator)
         self._reference = _covariances(state)
 
     def __call__(

@@ -22,7 +22,7 @@ from .state import ChainState
 
 @dataclass
 class PrecisionTuning:
-    """The metric is the Wishart's Fisher information at ``reference``."""
+    """``reference`` is a typical precision from the warm-up."""
 
     reference: Tensor  # (C, q, q)
     steps: PersistentSteps
@@ -128,10 +128,22 @@ class _Density:
             self._mixture = Mixture(narrow, wide, *heights)
 
     def expand(self, precision: Tensor, reference: Tensor, generator: Generator) -> Point:
-        """Draw the free variances, with the spread that they have in a Wishart at ``reference``."""
-        factor = torch.linalg.cholesky_ex(reference).L
-        self._metric = factor * (2 / self._count) ** 0.25
-        covariance = linalg.inverse_of_factor(factor)
+        """Draw the free variances, with the spread that they have in a Wishart, and set the metric.
+
+        Both follow the residuals' covariance, shrunk towards the inverse of ``reference``. They
+        may, since this step holds the residuals; they could not follow ``precision``.
+        """
+        scatter, q = self._scatter, precision.shape[1]
+        if self._factored is not None:
+            loadings, products, count = self._factored
+            moments = FactorMoments.of(loadings, reference, products, count)
+            scatter = moments.noise_scatter(loadings, scatter)
+        covariance = (scatter + q * linalg.invert(reference)) / (self._count + q)
+        # The Wishart's information, and as much again along each partial correlation for its spike.
+        spike = linalg.invert(covariance).diagonal(0, 1, 2).reciprocal().diag_embed()
+        self._metric = (
+            linalg.cholesky(linalg.invert(covariance + spike)) * (2 / self._count) ** 0.25
+        )
         variance = covariance.diagonal(0, 1, 2)
         spread = covariance.square() / (2 * self._count * variance[:, None] * variance[..., None])
         root = torch.linalg.cholesky_ex(self._among_held(spread)).L

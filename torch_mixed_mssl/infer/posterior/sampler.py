@@ -73,9 +73,9 @@ class Sampler:
         self._suggested = clear_effects(target, start, self.state.precision)
         self._further = FurtherStep(target) if target.hierarchy.further_sites else None
         self._precision = PrecisionTuning(
-            self.state.precision, PersistentSteps(self.state.precision)
+            self.state.precision, PersistentSteps(self.state.precision, 1.5, generator)
         )
-        self._loadings = None if self.state.loadings is None else LoadingStep(self.state)
+        self._loadings = None if self.state.loadings is None else LoadingStep(self.state, generator)
         self._lacks_loadings = (
             target.num_factors and target.hierarchy.roles["loadings"] not in start
         )
