@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy import optimize, special
 
 from torch_mixed_mssl import MixedMSSL
@@ -105,6 +106,7 @@ def _pln(
     from pyPLNmodels import PlnPCA
 
     def fit() -> Any:
+        torch.manual_seed(0)
         offsets = np.log(Y.sum(1, keepdims=True)).repeat(Y.shape[1], 1)
         return PlnPCA(Y, exog=X, offsets=offsets, rank=5).fit()
 

@@ -5,7 +5,9 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.text import Text
 
+from benchmarks.hidden_designs import hidden_factors
 from torch_mixed_mssl import MixedMSSL, plots
+from torch_mixed_mssl.random_effects import Factors
 
 mpl.use("agg")
 HOSTILE = r"_cost $\frac$ <b>"
@@ -70,3 +72,33 @@ def test_an_empty_model_says_so():
     assert "no effects selected" in rendered_text(plots.plot_intervals(draws))
     assert "no edges selected" in rendered_text(plots.plot_network(fit))
     assert "lambda0" in rendered_text(plots.plot_path(fit, "ally"))
+
+
+def with_factors(rank):
+    truth = hidden_factors(0, rank, n=200, q=12, pairs=0)
+    Y = pd.DataFrame(truth.Y).add_prefix(HOSTILE)
+    return MixedMSSL(random_effects=[Factors()], random_state=0).fit(truth.X, Y)
+
+
+def test_the_ordination_draws_each_row_at_its_scores_in_the_colour_of_its_label():
+    model = with_factors(2)
+    scores = model.factor_scores_.to_numpy()
+    side = pd.Series(np.where(scores[:, 0] > 0, HOSTILE, "left"), name="side")
+    ax = plots.plot_ordination(model, color=side[::-1])  # matched by its index
+    for dots, key in zip(ax.collections, ax.get_legend().texts, strict=True):
+        np.testing.assert_array_equal(
+            dots.get_offsets(), scores["side = " + side == key.get_text()]
+        )
+    assert HOSTILE in rendered_text(plots.plot_ordination(model))
+    dots = plots.plot_ordination(model, color=np.arange(200.0), factors=(1, 0)).collections[0]
+    np.testing.assert_array_equal(dots.get_offsets(), scores[:, ::-1])
+    np.testing.assert_array_equal(dots.get_array(), np.arange(200))
+    with pytest.raises(ValueError, match="color has 3 values, but the fit had 200 rows"):
+        plots.plot_ordination(model, color=[1, 2, 3])
+    with pytest.raises(ValueError, match="two positions below 2"):
+        plots.plot_ordination(model, factors=(0, 2))
+
+
+def test_the_ordination_of_fewer_than_two_factors():
+    assert plots.plot_ordination(with_factors(1)).get_ylabel() == "row"
+    assert "no factor was found" in rendered_text(plots.plot_ordination(with_factors(0)))

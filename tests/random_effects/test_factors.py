@@ -37,6 +37,13 @@ def model(truth):
     return fit(pd.DataFrame(truth.X, index), pd.DataFrame(truth.Y, index))
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_with_many_rows_no_factor_stands_in_for_an_edge_and_no_edge_echoes_another(seed):
+    truth = hidden_factors(seed, 3, n=3000, q=20, pairs=5)
+    model = fit(truth.X, truth.Y)
+    assert (model.factor_loadings_.shape[1], *edges(model, truth)) == (3, 5, 0)
+
+
 @pytest.mark.parametrize("selection", ["sparse", "predictive"])
 @pytest.mark.parametrize("rank", [0, 2, 4])
 def test_the_factors_and_the_network_are_told_apart(rank, selection):

@@ -88,7 +88,8 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
             is sampling if ``lambda0`` is ``"auto"`` and the weights are not all whole numbers.
         impute: Fill gaps in ``X`` with the column's median or commonest label.
         cv: Folds for ``"auto"`` penalties: their number, a scikit-learn splitter, or splits.
-            The default is five, of which fewer are fitted if they hold out 5,000 rows.
+            The default is five, of which fewer are fitted if they hold out 5,000 rows or
+            500,000 values.
         num_draws, tol, max_iter: ``MCECM``'s ``num_draws``, ``tolerance`` and ``max_iterations``.
         device: Where to compute. By default, where ``X`` is.
         dtype: ``"float32"`` or ``"float64"``. By default, float32 only if ``X`` is.

@@ -113,6 +113,13 @@ class Coordinates:
         precision[*self.pairs] = precision[*self.pairs.flip(0)] = found.entries
         return state._replace(loadings=found.loadings[None], precision=precision[None])
 
+    def without_edges(self, edges: Tensor, state: State) -> State:
+        """The start less ``edges`` ``(q, q)``, or less all if it is then not positive definite."""
+        entries = self.split(position := self.start.clone())[2]
+        entries[edges[*self.pairs]] = 0
+        entries *= self.covariance(position).diagonal.isfinite().all()
+        return self.state(position, state)
+
     def slope(self, position: Tensor, residuals: Residuals, error: float) -> Slope:
         """To about ``error`` standard errors. Autograd carries the likelihood's gradients back."""
         with torch.enable_grad():
