@@ -20,6 +20,7 @@ from pyro.infer import MCMC, NUTS
 from scipy import stats
 
 from torch_mixed_mssl import MCECM, ConvergenceWarning, HierarchicalOutcomeModel
+from torch_mixed_mssl.community import CommunityPrior
 from torch_mixed_mssl.distributions import Basis
 from torch_mixed_mssl.infer.posterior.diagnostics import diagnose
 from torch_mixed_mssl.links import Censored, Count, LearnedCount, Ordinal, Proportion
@@ -67,6 +68,9 @@ def cases() -> dict[str, Case]:
     factored = HierarchicalOutcomeModel(
         links, dense=True, diagonal=True, num_factors=1, known_loadings=X.new_ones(5, 1)
     )
+    tree = [[1, 0.8, 0.2], [0.8, 1, 0.2], [0.2, 0.2, 1]]
+    shared = CommunityPrior([[1.0], [0.0], [-1.0]], tree)
+    community = HierarchicalOutcomeModel(mixed, community=shared, num_factors=1, eta_prior=(2, 2))
     return {
         "mixed, with gaps in Y": Case(HierarchicalOutcomeModel(mixed, eta_prior=(2, 2)), X, 0.15),
         "other links": Case(HierarchicalOutcomeModel(links), X),
@@ -74,6 +78,7 @@ def cases() -> dict[str, Case]:
         "a large dense part": Case(enlarged(dense), X),
         "factors": Case(HierarchicalOutcomeModel(mixed, num_factors=2, eta_prior=(2, 2)), X, 0.15),
         "factors, diagonal": Case(enlarged(factored), X),
+        "a community": Case(with_groups(community), X - 1, 0.15),
         "heavy tails": Case(HierarchicalOutcomeModel(mixed[:2], df=4, diagonal=True), X),
     }
 

@@ -8,6 +8,7 @@ import argparse
 import dataclasses
 import functools
 import os
+import re
 import subprocess
 import tempfile
 import time
@@ -25,11 +26,13 @@ from scipy import signal
 from sklearn.metrics import average_precision_score
 
 from torch_mixed_mssl import MCECM, ConvergenceWarning, MixedMSSL, MixedOutcomeModel
+from torch_mixed_mssl.random_effects import Factors
 from torch_mixed_mssl.simulation import SimulatedData
 
 from . import datasets, peers
 from . import exact_posterior as exact
 from .common import DESIGNS, FIRST_SEED, estimator, mean_score, print_table, run_parts, timed
+from .hidden_designs import compositional, found_and_false, hidden_factors
 
 KINDS = ["continuous", "continuous", "binary", "binary"]
 WEAK = {"AR(0.5)": 0.5, "AR(0.9)": 0.9, "genotypes": None}
@@ -43,11 +46,24 @@ SETTINGS: dict[str, Any] = (
 )
 
 
-def fit(X: np.ndarray, Y: np.ndarray, kinds: Any = None, seed: int = 0) -> MixedMSSL:
+def fit(
+    X: np.ndarray, Y: np.ndarray, kinds: Any = None, seed: int = 0, **options: Any
+) -> MixedMSSL:
     """Outcomes are binary or continuous, as for the peers. ``converged_`` is reported instead."""
     warnings.simplefilter("ignore", ConvergenceWarning)
     kinds = kinds or ["binary" if set(y[np.isfinite(y)]) <= {0, 1} else "continuous" for y in Y.T]
-    return estimator(kinds, selection="posterior", random_state=seed, **SETTINGS).fit(X, Y)
+    return estimator(kinds, selection="posterior", random_state=seed, **SETTINGS, **options).fit(
+        X, Y
+    )
+
+
+def diagnostics(models: list[MixedMSSL]) -> dict[str, str]:
+    """How many fits converged, and the median and the largest of their worst R-hats."""
+    r_hats = [float(re.findall(r"R-hat at most ([\d.]+)", x.summary())[0]) for x in models]
+    return {
+        "converged": f"{sum(x.converged_ for x in models)} of {len(models)}",
+        "R-hat": f"{np.median(r_hats):.2f}; {max(r_hats):.2f}",
+    }
 
 
 def susie(X: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, float]:
@@ -100,19 +116,8 @@ def pairs(kind: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
     true[first, second] = true[second, first] = True
     z = rng.multivariate_normal(np.zeros(30), np.linalg.inv(np.eye(30) + 0.45 * true), 200)
     seen = {"count": np.floor(np.exp(z + 2)), "ordinal": np.digitize(z, [-1.2, -0.4, 0.4, 1.2])}
+    seen["binary"] = (z > 0) * 1.0
     return seen.get(kind, z), true
-
-
-def hidden_factors(seed: int, rank: int = 2) -> tuple[np.ndarray, ...]:
-    """1,000 rows of X and of 30 outcomes with 10 disjoint edges, and the mask of those."""
-    rng, Omega = np.random.default_rng(seed), np.eye(30)
-    first, second = rng.permutation(30)[:20].reshape(2, 10)
-    Omega[first, second] = Omega[second, first] = rng.choice([-0.4, 0.4], 10)
-    X, B = rng.normal(size=(1000, 10)), rng.normal(0, 0.6, (10, 30)) * (rng.random((10, 30)) < 0.2)
-    Y = X @ B + rng.multivariate_normal(np.zeros(30), np.linalg.inv(Omega), 1000)
-    Y += rng.normal(size=(1000, rank)) @ rng.normal(0, 0.7, (rank, 30))
-    Y[:, 15:] = Y[:, 15:] > rng.random(15)
-    return X, Y, np.triu(Omega, 1) != 0
 
 
 def enumerated(options: argparse.Namespace) -> None:
@@ -145,7 +150,7 @@ def enumerated(options: argparse.Namespace) -> None:
 def weak(options: argparse.Namespace) -> None:
     rows = []
     for name in WEAK:
-        parts, holds, converged = [], [], 0
+        parts, holds, models = [], [], []
         for X, Y, coef in weak_data(name, options.data, NUM_WEAK):
             model = fit(X, Y)
             parts.append(
@@ -154,7 +159,7 @@ def weak(options: argparse.Namespace) -> None:
             truth = pd.DataFrame(coef != 0, model.outcome_names_, model.covariate_names_)
             sets = model.credible_sets().itertuples()
             holds += [truth.loc[row.outcome, list(row.covariates)].any() for row in sets]
-            converged += model.converged_
+            models.append(model)
         true, ours, theirs, selected = (np.ravel(part) for part in zip(*parts, strict=True))
         rows.append(
             {
@@ -166,9 +171,10 @@ def weak(options: argparse.Namespace) -> None:
                 "false at fdr=0.1": 1 - true[selected].mean(),
                 "credible sets": len(holds),
                 "hold an effect": np.mean(holds),
-                "converged": converged,
             }
+            | diagnostics(models)
         )
+        print(rows[-1], flush=True)
     print_table(f"Weak designs, {NUM_WEAK} data sets pooled", rows)
 
 
@@ -196,7 +202,7 @@ def twins(options: argparse.Namespace) -> None:
 def designs(options: argparse.Namespace) -> None:
     rows, seeds = [], range(FIRST_SEED, FIRST_SEED + options.repeats)
     for name in ("sparse", "tall", "diagonal", "null"):
-        covered, is_binary, edges, counts = [], [], [], []
+        covered, is_binary, edges, counts, models = [], [], [], [], []
         for seed in seeds:
             data = diagonal(seed) if name == "diagonal" else DESIGNS[name](seed=seed)
             model, coef = fit(data.X, data.Y), data.B.T
@@ -205,7 +211,8 @@ def designs(options: argparse.Namespace) -> None:
             is_binary += list(np.nonzero(coef)[0] >= len(coef) / 2)
             pairs = np.triu_indices(len(coef), 1)
             edges.append([data.Omega[pairs] != 0, model.selected_edges(FDR)[pairs]])
-            counts.append(model.selected(FDR).sum())
+            counts.append(found_and_false(model.selected(FDR), coef))
+            models.append(model)
         true, selected = (np.ravel(part) for part in zip(*edges, strict=True))
         cover = pd.Series(covered, dtype=float).groupby(np.array(is_binary, dtype=bool)).mean()
         rows.append(
@@ -213,12 +220,15 @@ def designs(options: argparse.Namespace) -> None:
                 "design": name,
                 "coverage, continuous": cover.get(False),
                 "coverage, binary": cover.get(True),
-                "most effects selected": max(counts),
+                "effects selected": np.sum(counts),
+                "false effects": np.sum(counts, 0)[1],
                 "edges selected": selected.sum(),
-                "false": (selected & ~true).sum() / max(selected.sum(), 1),
+                "false edges": (selected & ~true).sum(),
                 "true edges found": selected[true].mean() if true.any() else None,
             }
+            | diagnostics(models)
         )
+        print(rows[-1], flush=True)
     print_table(f"Intervals at 95% and selection at fdr={FDR}, {len(seeds)} data sets", rows)
 
 
@@ -232,14 +242,38 @@ def diagonal(seed: int) -> SimulatedData:
 
 def edges(options: argparse.Namespace) -> None:
     rows = []
-    for kind in ("continuous", "count", "ordinal"):
+    for kind in ("continuous", "count", "ordinal", "binary"):
         data = [pairs(kind, seed) for seed in range(FIRST_SEED, FIRST_SEED + options.repeats)]
-        selected = np.array([fit(None, Y, kind).selected_edges(FDR) for Y, _ in data])
+        models = [fit(None, Y, kind) for Y, _ in data]
+        selected = np.array([model.selected_edges(FDR) for model in models])
         true = np.array([mask for _, mask in data])
         rows.append(
             {"link": kind, "found": selected[true].mean(), "false": 1 - true[selected].mean()}
+            | diagnostics(models)
         )
+        print(rows[-1], flush=True)
     print_table(f"Pairs at fdr={FDR}, {options.repeats} data sets", rows)
+
+
+def hidden(options: argparse.Namespace) -> None:
+    rows, factors = [], {"random_effects": [Factors()]}
+    for name, design, settings in (
+        ("two factors", hidden_factors, factors),
+        ("no factor", functools.partial(hidden_factors, rank=0), factors),
+        ("compositional", compositional, {"kinds": "count", "compositional": True}),
+    ):
+        counts, models = [], []
+        for data in map(design, range(FIRST_SEED, FIRST_SEED + options.repeats)):
+            models.append(model := fit(data.X, data.Y, **settings))
+            network = found_and_false(np.triu(model.selected_edges(FDR)), data.precision)
+            rank = model.factor_loadings_.shape[1] if settings is factors else 0
+            effects = found_and_false(model.selected(FDR), data.coef)
+            counts.append([*network, rank == data.loadings.shape[1], *effects])
+        names = "edges of 10", "false edges", "right number of factors", "effects", "false effects"
+        means = dict(zip(names, np.mean(counts, 0), strict=True))
+        rows.append({"design": name} | means | diagnostics(models))
+        print(rows[-1], counts, flush=True)
+    print_table(f"Hidden factors and compositions at fdr={FDR}, {options.repeats} data sets", rows)
 
 
 def real_sets(options: argparse.Namespace) -> Iterator[tuple[str, datasets.Frames]]:
@@ -249,8 +283,10 @@ def real_sets(options: argparse.Namespace) -> Iterator[tuple[str, datasets.Frame
 
 def scores(options: argparse.Namespace) -> None:
     for name, frames in real_sets(options):
-        folds = [mean_score(Yt, fit(X, Y).predict(Xt)) for X, Y, Xt, Yt in datasets.folds(*frames)]
-        print(f"{name}: held-out AUC or R2 {np.mean(folds):.4f}", flush=True)
+        folds = [(fit(X, Y), Xt, Yt) for X, Y, Xt, Yt in datasets.folds(*frames)]
+        score = np.mean([mean_score(Yt, model.predict(Xt)) for model, Xt, Yt in folds])
+        checks = diagnostics([model for model, *_ in folds])
+        print(f"{name}: held-out AUC or R2 {score:.4f}", checks, flush=True)
 
 
 def convergence(options: argparse.Namespace) -> None:
@@ -309,5 +345,5 @@ def timing(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = (enumerated, weak, twins, designs, edges, scores, convergence, timing)
+    parts = (enumerated, weak, twins, designs, edges, hidden, scores, convergence, timing)
     run_parts(__doc__, {part.__name__: part for part in parts})

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .community import CommunityPrior, community_design, sample_community
+from .community import MAX_COVARIATES, CommunityPrior, community_design, sample_community
 from .distributions import (
     Basis,
     FactorLoadings,
@@ -116,7 +116,8 @@ class HierarchicalOutcomeModel(OutcomeModel):
         Known loadings are left alone: a mean shared along them could not be told from the factor.
         """
         d, is_allowed = 1 + p - len(set(self.unpenalized)), self.dense is not False
-        return is_allowed and self.known_loadings is None and 1 < d <= len(self.links) / 2 - 1
+        is_allowed = is_allowed and self.known_loadings is None and p <= MAX_COVARIATES
+        return is_allowed and 1 < d <= len(self.links) / 2 - 1
 
     def _sample_community(self, X: Tensor, center: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
         """Its part of the intercept ``(..., q)`` and of the coefficients ``(..., p, q)``."""

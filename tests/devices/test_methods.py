@@ -119,6 +119,11 @@ ESTIMATORS = {
     "factors": {"cv": 2, "random_effects": [Factors(1)]},
     "ladders": {"lambda0": [10, 30], "xi0": 10},
     "posterior": {"selection": "posterior", "num_draws": 12},
+    "posterior with a community": {
+        "selection": "posterior",
+        "num_draws": 12,
+        "random_effects": [Community(TRAITS, TREE), Factors(1)],
+    },
     "terms": {"cv": 2, "random_effects": [Groups("ward"), Spatial("day", num_knots=5)]},
     "community": {"random_effects": [Community(TRAITS, TREE), Groups("ward")]},
 }
@@ -149,7 +154,7 @@ def test_the_estimator(name, device, tmp_path):
                 model.effects_table(True).coefficient,
                 model.edges_table(True).partial_correlation,
             ]
-            if name == "posterior":
+            if name.startswith("posterior"):
                 return [*results, *model.credible_interval(), len(model.credible_sets())]
             return [*results, model.sure_screening(), model.bootstrap(X, Y, num_draws=2).coef]
 

@@ -146,6 +146,9 @@ def _complaint(target: Target, shortfall: Shortfall, num_draws: int) -> str:
             f"the chains disagree, or are too short, after {num_draws} draws each: "
             f"{'; '.join(found)}. Run them longer, with num_draws={needed} or so."
         )
+        edges = target.priors.precision is not None and target.priors.precision.edges is not None
+        if edges and roles.get("precision") in (shortfall.r_hat[0], shortfall.effective_draws[0]):
+            parts[0] += " If you need no network, diagonal=True is much quicker."
     if target.rows.is_inflated:
         parts.append(
             "the row weights are too large to draw a latent value for each, so spreads are too "

@@ -39,7 +39,8 @@ def with_scores(predictor: Predictor, rows: Rows) -> Record:
             nonlocal start
             start += len(chunk.rows)
             bounds = columns.intervals(chunk.latent.links, Y[start - len(chunk.rows) : start])
-            lower, upper = ((x - chunk.latent.loc.mean(0)) / scale for x in bounds)
+            # A posterior's knots differ by draw, as its means do.
+            lower, upper = ((x - chunk.latent.loc).mean(0) / scale for x in bounds)
             return propagate(lower, upper, structure, None, 1e-3, False)[0].factors
 
         scores[kept] = predictor.gather(posterior_mean, used)[:, : scores.shape[1]] @ _rotation(

@@ -16,6 +16,7 @@ from .collapsed import FAR, CollapsedTuning
 from .hamiltonian import Point, adapted, transition
 from .latent import Imputed
 from .regressions import Regressions, decouple
+from .state import Target
 
 # How many standard deviations out float32 holds a normal tail, and its products, with ease.
 _REACH = 10.0
@@ -25,11 +26,15 @@ def draw_probits(
     parts: Regressions,
     imputed: Imputed,
     turn: Tensor,
+    grams: Tensor,
     tuning: CollapsedTuning,
     adaptation: float,
     generator: Generator,
 ) -> None:
-    """Update the outcomes ``turn``: their loadings on ``parts.factors``, slabs and residuals."""
+    """Update the outcomes ``turn``: their loadings on ``parts.factors``, slabs and residuals.
+
+    ``grams`` are from :func:`probit_grams`.
+    """
     target, state, factors = parts.target, parts.state, parts.factors
     assert factors is not None
     widths = 1.0 if imputed.scales is None else imputed.scales.rsqrt()
@@ -48,13 +53,14 @@ def draw_probits(
     as_loadings = linalg.solve(factors.coefficients @ factors.coefficients.mT, factors.coefficients)
     is_moved = parts.included[:, turn] & parts.slab_variance[:, turn].isfinite()
     variance = parts.slab_variance[:, turn].where(is_moved, 0)
-    covariance = _weighted_grams(variance, as_loadings) + stiffness.reciprocal().diag_embed()
+    covariance = (as_loadings[:, None] * variance[:, :, None]) @ as_loadings[:, None].mT
+    covariance += stiffness.reciprocal().diag_embed()
     prior = linalg.invert(covariance).flatten(0, 1)
     position = loadings + (parts.slab[:, turn] * is_moved) @ as_loadings.mT
     position = position.view(-1, d, 1)
-    bends = (tuning.curvature[0, turn] + tuning.curvature[2, turn]) * target.rows.weights
     design, weights = design.float(), imputed.weights.float()
-    root = linalg.cholesky(_weighted_grams(bends.float(), design).flatten(0, 1) + prior)
+    mixing = factors.factors[:, None]
+    root = linalg.cholesky((mixing @ grams @ mixing.mT).flatten(0, 1) + prior)
     root = torch.linalg.solve_triangular(root, torch.ones_like(root[0, 0]).diag(), upper=False)
     weighted = slope * weights
 
@@ -86,12 +92,12 @@ def draw_probits(
     state.residual[:, turn] = shift - interval.quantile(draws.uniform(room, generator)) / slope
 
 
-def _weighted_grams(weights: Tensor, rows: Tensor) -> Tensor:
-    """``(C, k, d, d)``, of ``rows`` ``(C, d, N)`` under each of the ``weights`` ``(..., k, N)``."""
-    if rows.shape[1] > weights.shape[-2]:
-        return (rows[:, None] * weights[..., None, :]) @ rows[:, None].mT
-    products = (rows[:, None] * rows[:, :, None]).flatten(1, 2)
-    return (weights @ products.mT).unflatten(2, (rows.shape[1], -1))
+def probit_grams(target: Target, turn: list[int], tuning: CollapsedTuning) -> Tensor:
+    """``(k, d, d)``: the typical curvature of each outcome's likelihood in the community's rows."""
+    assert target.priors.community is not None
+    design = target.design.spread(target.priors.community.directions)
+    bends = (tuning.curvature[0, turn] + tuning.curvature[2, turn]) * target.rows.weights
+    return torch.stack([(design * bend) @ design.mT for bend in bends])
 
 
 def _log_cdf(x: Tensor) -> tuple[Tensor, Tensor]:

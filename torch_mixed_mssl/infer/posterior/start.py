@@ -67,7 +67,11 @@ def start_chains(
         if roles["community"] not in start:
             community.zero_()[..., 0] = intercept - target.priors.coefficients.intercept_loc
         if shared.precision_site and shared.precision_site not in start:
-            values[shared.precision_site] = torch.ones_like(community[:, 0]).diag_embed()
+            # Together the slopes explain what the noise does. More would separate binary outcomes.
+            d = community.shape[2]
+            values[shared.precision_site] = torch.full_like(community[:, 0], d).diag_embed()
+            for site in shared.scale.sites:
+                values[site.name] *= 1 if site.name in start else d ** (-0.5 / site.power)
     state = ChainState(coefficients, precision, loadings, gaps, effects, community, values, like)
     if hierarchy.further_sites:
         traced = hierarchy.traced_values

@@ -7,7 +7,7 @@ from ...ops.shapes import CACHE_ELEMENTS
 from .collapsed import CollapsedTuning, draw_collapsed
 from .inflation import draw_inflation
 from .latent import Imputed
-from .probits import draw_probits
+from .probits import draw_probits, probit_grams
 from .regressions import Regressions
 
 # Those whose data keeps less than this share of the latent values' information need them.
@@ -59,7 +59,7 @@ class CollapsedTurns:
             draw_collapsed(parts, imputed, outcomes, None, flips, self._tuning, rate, generator)
         if self.probits:
             outcomes = torch.tensor(self.probits, device=device)
-            draw_probits(parts, imputed, outcomes, self._tuning, rate, generator)
+            draw_probits(parts, imputed, outcomes, self._grams, self._tuning, rate, generator)
         for k in _turn(self._inflated, 1, number):
             draw_inflation(parts, imputed, k, generator)
 
@@ -68,6 +68,8 @@ class CollapsedTurns:
         is_slow = self._tuning.information < _LITTLE_INFORMATION
         is_slow &= ~target.rows.observations.is_point.any(1) & (target.rows.num_nodes is None)
         self._slow = [k for k in is_slow.nonzero()[:, 0].tolist() if k not in self._knotted]
+        if self.probits:
+            self._grams = probit_grams(target, self.probits, self._tuning)
         self._inflated: list[int] = []
         is_latent = "precision" in target.hierarchy.roles and parts.state.loadings is None
         if prior and prior.edges and is_latent and 1 < len(is_slow) <= _FEW_OUTCOMES:
