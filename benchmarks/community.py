@@ -177,12 +177,15 @@ def recovery(seed: int, signal: float, **options: Any) -> dict[str, float]:
     Y.iloc[:, :hidden] = np.nan
     guesses = model.fit(data.X, Y).coef_[:hidden], best_guess(data, signal, hidden)
     found, best = (np.corrcoef(x.ravel(), data.slopes[:hidden].ravel())[0, 1] for x in guesses)
+    model.set_params(random_effects=[Community(data.traits)]).fit(data.X, data.Y)
+    treeless = model.trait_effects_table().query("trait == 'color'")
     return {
         "covered": is_covered.mean(),
         "covered, if not 0": is_covered[truth != 0].mean(),
         "signal: mean error": error,
         "within 0.2": error <= 0.2,
         "idle trait declared": not is_covered[table.trait == "color"].all(),
+        "without the tree": (treeless.lower * treeless.upper > 0).any(),
         "unrecorded: correlation": found,
         "best possible": best,
     }
