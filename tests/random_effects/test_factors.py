@@ -44,6 +44,15 @@ def test_with_many_rows_no_factor_stands_in_for_an_edge_and_no_edge_echoes_anoth
     assert (model.factor_loadings_.shape[1], *edges(model, truth)) == (3, 5, 0)
 
 
+@pytest.mark.filterwarnings("ignore:duplicated outcomes")
+@pytest.mark.parametrize(("outcome", "noise"), [(0, 0.0), (0, 0.1), (29, 0.0)])
+def test_an_outcome_that_repeats_another_gets_an_edge_and_at_most_one_factor(truth, outcome, noise):
+    copy = truth.Y[:, outcome] + np.random.default_rng(0).normal(0, noise, len(truth.Y))
+    model = fit(truth.X, np.c_[truth.Y, copy])
+    assert model.factor_loadings_.shape[1] in (2, 3)
+    assert model.partial_correlation_[outcome, -1] > 0.8
+
+
 @pytest.mark.parametrize("selection", ["sparse", "predictive"])
 @pytest.mark.parametrize("rank", [0, 2, 4])
 def test_the_factors_and_the_network_are_told_apart(rank, selection):

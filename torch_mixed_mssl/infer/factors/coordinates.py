@@ -153,14 +153,15 @@ class Coordinates:
     def scores(self, position: Tensor, residuals: Residuals, error: float) -> "Scores":
         """For every pair of outcomes."""
         found = self.covariance(position)
-        gradients, information, _, spread = residuals.derivatives(
+        gradients, information, _, spread, products = residuals.derivatives(
             found.structure, found.scale, error, pairs=True
         )
         assert spread is not None
+        assert products is not None
         excess = gradients.pairs
         excess[*self._linked[self._cells]] = gradients.blocks
+        excess.diagonal().copy_(gradients.variances)
         edges, among = excess.clone(), found.correlation + torch.ones_like(self._linked).diag()
-        edges[self._linked, self._linked] = gradients.variances[self._linked]
         edges[self._linked] = among @ edges[self._linked]
         edges[:, self._linked] = edges[:, self._linked] @ among
         unit = found.deviation.outer(found.deviation)
@@ -168,7 +169,7 @@ class Coordinates:
         least = information.clamp(min=math.sqrt(2 * math.log(len(unit)) / residuals.total)).sqrt()
         floored = spread.maximum(least.outer(least).clamp(max=1) * residuals.total**0.5)
         return Scores(
-            excess.fill_diagonal_(0) / spread,
+            _efficient(excess, products - excess.to(products)) / spread,
             edges.fill_diagonal_(0) * unit,
             floored * unit,
             information,
@@ -198,6 +199,15 @@ class Scores(NamedTuple):
     edges: Tensor  # minus the gradient in an entry of the precision
     spread: Tensor  # about the standard deviation of that
     information: Tensor  # (q,), as in Derivatives
+
+
+def _efficient(score: Tensor, curvature: Tensor) -> Tensor:
+    """The ``score`` ``(q, q)`` of the covariances, less what it owes to that of the variances.
+
+    A prior keeps outcomes that nearly repeat each other apart. No further factor would mend that.
+    """
+    noise = score.diagonal().to(curvature) / curvature.square().sum(1).clamp(min=1e-12)
+    return (score - (curvature * noise) @ curvature).fill_diagonal_(0)
 
 
 def holding_covariance(problem: Problem, state: State) -> tuple[Problem, State]:

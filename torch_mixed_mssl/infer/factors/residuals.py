@@ -25,6 +25,7 @@ class Derivatives(NamedTuple):
     information: Tensor  # (q,): the mean curvature in an outcome's mean
     variance_information: Tensor  # (q,): that in its log standard deviation, as the rows show it
     spread: Tensor | None  # (q, q): the standard deviations of ``gradients.pairs``
+    products: Tensor | None  # (q, q): of the rows' scores
 
 
 @dataclass
@@ -86,7 +87,7 @@ class Residuals:
         self, structure: Structure, scale: Tensor, error: float, pairs: bool = False
     ) -> Derivatives:
         """Likewise. With ``pairs``, also in the covariance of every two outcomes."""
-        (rows, gradients), spread = self.rows(structure, scale, error, pairs), None
+        (rows, gradients), spread, products = self.rows(structure, scale, error, pairs), None, None
         weights = self.weights.to(rows.score)
         information, of_variance = (
             self.shards.sum(weights @ x).double() / self.total
@@ -95,8 +96,10 @@ class Residuals:
         if pairs:
             # The variance that the model expects would let a few rows with rare values make an
             # edge. So it is averaged with the variance that the rows show.
-            parts = torch.cat([rows.curvature, rows.score.square()])
-            summed = self.shards.sum((parts.mT * weights.repeat(2)) @ parts).double()
-            variance = summed.addcmul(gradients.pairs, gradients.pairs, value=-1 / self.total) / 2
-            spread = variance.clamp(min=1e-12 * self.total).sqrt()
-        return Derivatives(gradients, information, of_variance, spread)
+            expected, shown, products = (
+                self.shards.sum((x.mT * weights) @ x)
+                for x in (rows.curvature, rows.score.square(), rows.score)
+            )
+            shown = (shown - gradients.pairs.square() / self.total).relu()
+            spread = ((expected + shown) / 2).clamp(min=1e-12 * self.total).sqrt()
+        return Derivatives(gradients, information, of_variance, spread, products)

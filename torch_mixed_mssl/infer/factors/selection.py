@@ -97,8 +97,8 @@ class _Search:
 
     def with_an_edge_for_a_factor(self) -> "_Search":
         """A copy without its weakest factor, and with the edge that is then most wanted, if any."""
-        weights = self.scores.information * self.state.precision[0].diagonal()
-        axes = linalg.eigh((self.loadings[0].mT * weights) @ self.loadings[0])[1]
+        variance = self.loadings[0].square().sum(1) + 1 / self.state.precision[0].diagonal()
+        axes = linalg.eigh((self.loadings[0].mT / variance) @ self.loadings[0])[1]
         smaller = copy.copy(self)
         smaller._fit(self.state._replace(loadings=self.loadings @ axes[:, 1:]))
         excess = smaller._excess()
