@@ -23,10 +23,10 @@ lasso <- function(y) {
 }
 
 invisible(file.create("started"))
-seconds <- system.time(B <- switch(task,
+times <- system.time(B <- switch(task,
   point = probit(1), grid = probit(3), gaussian = mSSL::mSSL(Y, X)$B, glmnet = apply(Y, 2, lasso)
-))[["elapsed"]]
+))
 status <- if (file.exists("/proc/self/status")) readLines("/proc/self/status") else "VmHWM: 0"
 kilobytes <- as.numeric(gsub("\\D", "", grep("^VmHWM", status, value = TRUE)))
 write.table(B, "B.csv", sep = ",", row.names = FALSE, col.names = FALSE)
-cat(seconds, kilobytes / 1e6, "\n", file = "result.csv")
+cat(times[["elapsed"]], kilobytes / 1e6, times[["user.self"]] + times[["sys.self"]], "\n", file = "result.csv")

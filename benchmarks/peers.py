@@ -15,6 +15,7 @@ class PeerResult(NamedTuple):
     seconds: float
     gigabytes: float | None  # None, like B, if the peer was stopped unfinished
     B: np.ndarray | None  # from glmnet, its first row holds the intercepts
+    cpu_seconds: float | None = None
 
 
 def is_installed(package: str) -> bool:
@@ -43,8 +44,9 @@ def run_peer(task: str, X: np.ndarray, Y: np.ndarray, threads: int, cap: float) 
             except subprocess.TimeoutExpired:
                 process.kill()
                 return PeerResult(cap, None, None)
-        seconds, gigabytes = np.loadtxt(folder / "result.csv")
-        return PeerResult(seconds, gigabytes, np.loadtxt(folder / "B.csv", delimiter=",", ndmin=2))
+        seconds, gigabytes, cpu_seconds = np.loadtxt(folder / "result.csv")
+        B = np.loadtxt(folder / "B.csv", delimiter=",", ndmin=2)
+        return PeerResult(seconds, gigabytes, B, cpu_seconds)
 
 
 def separate_glmnet(X: np.ndarray, Y: np.ndarray, X_test: np.ndarray) -> tuple[np.ndarray, float]:

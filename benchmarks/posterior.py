@@ -292,6 +292,8 @@ def scores(options: argparse.Namespace) -> None:
 def convergence(options: argparse.Namespace) -> None:
     """On whole data sets with two seeds. ArviZ judges the linear predictor of 20 rows, the
     coefficients and the residual correlations; so this also runs on a checkout of a release."""
+    if not is_installed("glmnet"):
+        raise FileNotFoundError("it needs the R package glmnet")
     rows = []
     for name, frames in real_sets(options):
         X, Y = (frame.to_numpy(float) for frame in frames)
@@ -322,9 +324,10 @@ def convergence(options: argparse.Namespace) -> None:
                     model.inclusion_probability_ - other.inclusion_probability_
                 ).max(),
                 "edges differ by": np.abs(model.edge_probability_ - other.edge_probability_).max(),
-                "seconds": seconds,
+                "CPU seconds": seconds,
                 "effective draws a second": least / seconds,
-                "time over cv.glmnet's": seconds / peers.separate_glmnet(X, Y, X[:2])[1],
+                "time over cv.glmnet's": seconds
+                / peers.run_peer("glmnet", X, Y, 1, 3600).cpu_seconds,
             }
         )
         print(

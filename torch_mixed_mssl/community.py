@@ -14,7 +14,7 @@ from .links import Link
 from .ops.numerics import as_tensor
 
 # A step costs the cube of the number of covariates, for each outcome.
-MAX_COVARIATES = 500
+_MAX_COVARIATES = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +48,9 @@ def trait_matrix(prior: CommunityPrior, links: Sequence[Link], like: Tensor) -> 
 
 def check_num_covariates(count: int) -> None:
     """Refuse more than a community can learn the covariance of."""
-    if count > MAX_COVARIATES:
+    if count > _MAX_COVARIATES:
         raise ValueError(
-            f"a community learns the covariance of the slopes of at most {MAX_COVARIATES} "
+            f"a community learns the covariance of the slopes of at most {_MAX_COVARIATES} "
             f"covariates, but there are {count:,}. Use fewer, such as principal components; or "
             "leave the community out, and let selection='posterior' share strength."
         )

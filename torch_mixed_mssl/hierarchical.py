@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .community import MAX_COVARIATES, CommunityPrior, community_design, sample_community
+from .community import CommunityPrior, community_design, sample_community
 from .distributions import (
     Basis,
     FactorLoadings,
@@ -26,6 +26,8 @@ from .ops.numerics import as_tensor
 _MAX_RANK = 12
 # With fewer coefficients than this, many small effects cannot be told from a few large ones.
 _MANY_COEFFICIENTS = 128
+# A community that nobody asked for needs outcomes to learn from, and costs p^3 for each of them.
+_MANY_OUTCOMES, _FEW_COVARIATES = 6, 50
 
 
 class HierarchicalOutcomeModel(OutcomeModel):
@@ -44,8 +46,8 @@ class HierarchicalOutcomeModel(OutcomeModel):
         information: The share of a latent value's information that its outcome keeps, a number or
             ``(q,)``. It sets the standard error of an edge. By default it is ``2 / pi`` for a
             binary outcome, and otherwise 1.
-        dense: Whether ``B`` has a dense part. By default it has from 128 entries on, or with at
-            least ``2 p + 4`` outcomes. With that many, it is a community without traits.
+        dense: Whether ``B`` has a dense part. By default it has from 128 entries on. Where six or
+            more outcomes outnumber at most 50 covariates, it is a community without traits.
         theta_prior, eta_prior: Parameters of the Beta priors on the two slab weights. The
             defaults, ``(1, p)`` and ``(1, q)``, expect about one effect and one edge an outcome.
         diagonal: Hold ``Omega`` diagonal. There is then no site ``eta``.
@@ -115,9 +117,9 @@ class HierarchicalOutcomeModel(OutcomeModel):
 
         Known loadings are left alone: a mean shared along them could not be told from the factor.
         """
-        d, is_allowed = 1 + p - len(set(self.unpenalized)), self.dense is not False
-        is_allowed = is_allowed and self.known_loadings is None and p <= MAX_COVARIATES
-        return is_allowed and 1 < d <= len(self.links) / 2 - 1
+        q, is_allowed = len(self.links), self.dense is not False and self.known_loadings is None
+        is_tall = q >= _MANY_OUTCOMES and len(set(self.unpenalized)) < p < q
+        return is_allowed and is_tall and p <= _FEW_COVARIATES
 
     def _sample_community(self, X: Tensor, center: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
         """Its part of the intercept ``(..., q)`` and of the coefficients ``(..., p, q)``."""

@@ -30,11 +30,23 @@ def test_traits_and_relatives_predict_species_without_records(tmp_path):
     table, truth = model.trait_effects_table(), data.effects.ravel()
     assert ((table.lower <= truth) & (truth <= table.upper)).sum() >= 5
     assert table.lower.iloc[0] > 0
+    assert model.to_arviz().posterior["phylogenetic_signal"].shape == (4, 90)
 
     model.save(tmp_path / "fit.npz")
     loaded = MixedMSSL.load(tmp_path / "fit.npz")
     assert loaded.predict(data.X) == pytest.approx(model.predict(data.X))
     assert loaded.trait_effects_table().equals(table)
+
+
+def test_a_shared_mean_is_learned_unasked(tmp_path):
+    rng = np.random.default_rng(0)
+    X, slopes = rng.normal(size=(100, 6)), rng.normal(0, 0.35, 6) + rng.normal(0, 0.05, (8, 6))
+    Y = X @ slopes.T + rng.normal(size=(100, 8))
+    model = posterior(diagonal=True, num_draws=60).fit(X, Y)
+    separate = np.linalg.lstsq(np.c_[X, np.ones(100)], Y, rcond=None)[0][:6].T
+    assert np.linalg.norm(model.coef_ - slopes) < 0.75 * np.linalg.norm(separate - slopes)
+    model.save(tmp_path / "fit.npz")
+    assert MixedMSSL.load(tmp_path / "fit.npz").predict(X) == pytest.approx(model.predict(X))
 
 
 @pytest.mark.parametrize("term", [Factors(1), Groups("plot"), Spatial(["east", "north"])], ids=repr)

@@ -53,7 +53,9 @@ def test_many_outcomes_share_a_mean_by_themselves():
     Y = ((X - 55) / 10 + torch.randn(100, 12) > 0).double()
     Y[:, 0] = torch.nan
     model = HierarchicalOutcomeModel(["binary"] * 12, diagonal=True)
-    mean = MCECM(model, seed=0).posterior(X, Y, num_chains=4, num_draws=90).mean
+    draws = MCECM(model, seed=0).posterior(X, Y, num_chains=4, num_draws=90)
+    mean, chance = draws.mean, MCECM(model).predictive(draws, X.new_full((1, 1), 65)).mean
+    assert chance[0, 0] == pytest.approx(0.84, abs=0.07)
     assert mean["B"][0, 0] == pytest.approx(0.1, abs=0.025)
     assert mean["intercept"][0] + 55 * mean["B"][0, 0] == pytest.approx(0, abs=0.25)
 

@@ -134,6 +134,8 @@ class PosteriorReport:
         for k, (name, link) in enumerate(zip(record.outcomes.names, record.links, strict=True)):
             if isinstance(link, KnotLink) and (gaps := draws.get(f"gaps_{k}")) is not None:
                 more[f"cut_points_{name}"] = np.insert(gaps.cumsum(2), 0, 0, 2), [f"cut_{name}"]
+        if "phylogenetic_signal" in draws:
+            more["phylogenetic_signal"] = draws["phylogenetic_signal"], []
         for layout, _ in () if record.terms is None else record.terms.parts:
             variance = draws[f"variance_{layout.name}"] * record.scaling.z_scale**2 * layout.size
             more[f"variance_{layout.name}"] = variance, ["outcome"]
