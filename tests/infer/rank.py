@@ -27,6 +27,8 @@ TUNED = [
     ("mixed", "sparse"),
     ("factors", "sparse"),
 ]
+# Rounding changes the way to a mode with factors, so both fits have to go all the way.
+TUNING = {"factors": {"tolerance": 1e-5}}
 
 
 def with_offset(X, Y, offset):
@@ -63,8 +65,8 @@ def main(folder, rank):
     for name in PROBLEMS:
         attempt(name, *shard(name))
     for name, selection in TUNED:
-        arguments = {"selection": selection}
-        attempt(f"{name}, {selection}", *shard(name), method="tune", arguments=arguments, seed=0)
+        options = {"arguments": {"selection": selection}, "seed": 0} | TUNING.get(name, {})
+        attempt(f"{name}, {selection}", *shard(name), method="tune", **options)
     model, X, Y = shard("continuous")
     torch.manual_seed(rank)
     net = PyroModule[torch.nn.Linear](1, 3, bias=False).double()

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.helpers import ROOT, small_problem
-from tests.infer.rank import PROBLEMS, TUNED
+from tests.infer.rank import PROBLEMS, TUNED, TUNING
 from torch_mixed_mssl import MCECM
 
 
@@ -59,12 +59,11 @@ def test_a_dead_rank_is_an_error_on_the_other(ranks):
 @pytest.mark.parametrize(("name", "selection"), TUNED)
 def test_two_ranks_tune_as_one(ranks, name, selection):
     model, X, Y = small_problem(**PROBLEMS[name])
-    expected = MCECM(model, seed=0, num_draws=256).tune(X, Y, selection=selection).values
+    optimizer = MCECM(model, seed=0, num_draws=256, **TUNING.get(name, {}))
+    expected = optimizer.tune(X, Y, selection=selection).values
     first, second = (results[f"{name}, {selection}"] for results in ranks)
     torch.testing.assert_close(first, second, atol=0, rtol=0)
-    torch.testing.assert_close(
-        first, expected, atol={"mixed": 0.08, "factors": 2e-3}.get(name, 1e-4), rtol=0
-    )
+    torch.testing.assert_close(first, expected, atol=0.08 if name == "mixed" else 1e-4, rtol=0)
     assert torch.equal(first["B"] != 0, expected["B"] != 0)
 
 

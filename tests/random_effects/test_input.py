@@ -27,7 +27,7 @@ def with_entry(row, column, value):
         ([Groups("pen", ["one"])], "column 'one' of X is always 'only', so it has no slopes"),
         ([Groups("pen"), Groups("pen")], "a term named 'pen'"),
         ([Groups(["pen", "one"])], "Groups takes one column"),
-        (["pen"], "must be a list of Groups, Spatial and Related"),
+        (["pen"], "must be a list of Groups, Spatial, Related, Factors and Community"),
         ([Spatial("zero")], r"'zero' of X hold only one place, \[0.0\]"),
         ([Spatial(["east", "north"], lonlat=True)], "'north' of X holds 91, which is no latitude"),
         ([Spatial("east", lonlat=True)], "needs a longitude and a latitude"),

@@ -43,7 +43,6 @@ class Program:
         if reading.effects is not None and shards.size > 1:
             name = reading.effects.names[0].effects
             raise refuse(name, "Gaussian effects need all rows in one process, not a process group")
-        self.community_sites = reading.community
         if reading.community is not None and shards.size > 1:
             raise refuse(reading.community.name, "it needs all rows in one process")
         with torch.no_grad():
