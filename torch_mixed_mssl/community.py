@@ -15,6 +15,9 @@ from .ops.numerics import as_tensor
 
 # A step costs the cube of the number of covariates, for each outcome.
 _MAX_COVARIATES = 500
+# Standard deviations of the log variances of a term's effects: of their common level, which is
+# vague, and of each outcome's around it, which keeps most deviations within a factor of two.
+_LEVEL_SPREAD, _OWN_SPREAD = 3.0, 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +89,19 @@ def sample_community(
             design, precision, traits, by_trait, phylogeny, signal, outcome_scale=unit
         ),
     )
+
+
+def pooled_variances(prior: CommunityPrior, typical: Tensor) -> dist.TransformedDistribution:
+    """The log-normal prior of a term's variances ``(q,)``, around ``typical`` in outcomes' units.
+
+    They share a level, so that an outcome with few records or none varies as the others do.
+    """
+    unit, ones = _checked(prior, "outcome_scale", typical.shape, typical), torch.ones_like(typical)
+    center = (typical if unit is None else typical * unit.square()).log()
+    logs = dist.LowRankMultivariateNormal(
+        center, _LEVEL_SPREAD * ones[:, None], _OWN_SPREAD**2 * ones
+    )
+    return dist.TransformedDistribution(logs, [dist.transforms.ExpTransform()])
 
 
 def _checked(

@@ -138,9 +138,10 @@ class HierarchicalOutcomeModel(OutcomeModel):
     def _outcome_unit(self, like: Tensor) -> Tensor:
         return copy_to(self.outcome_scale, like)
 
-    def _variance_rate(self, basis: Basis, weights: Tensor) -> Tensor:
+    def _variance_prior(self, basis: Basis, weights: Tensor) -> Any:
         """A term is expected to add as much variance as the residual has."""
-        return row_variance(basis, weights) / self.outcome_scale.to(weights).square()
+        rate = row_variance(basis, weights) / self.outcome_scale.to(weights).square()
+        return dist.Exponential(rate).to_event(1)
 
 
 def precision_prior(

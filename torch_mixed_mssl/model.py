@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .community import CommunityPrior, community_design, sample_community
+from .community import CommunityPrior, community_design, pooled_variances, sample_community
 from .distributions import (
     LKJ,
     Basis,
@@ -115,7 +115,9 @@ class OutcomeModel(ABC):
             basis = given if isinstance(given, Basis) else Basis.dense(given)
             if basis.num_rows != n:
                 raise ValueError(f"the basis of {name!r} has {basis.num_rows} rows, and X has {n}")
-            term = basis @ _sample_effects(name, basis, self._variance_rate(basis, row_weights))
+            term = basis @ _sample_effects(
+                name, basis, self._variance_prior(basis, row_weights), like
+            )
             offset = term if offset is None else offset + term
         if (shared := self._community_offset(X)) is not None:
             offset = shared if offset is None else offset + shared
@@ -136,8 +138,8 @@ class OutcomeModel(ABC):
         """The sites ``B``, ``intercept`` and ``Omega``, after those of their priors."""
 
     @abstractmethod
-    def _variance_rate(self, basis: Basis, weights: Tensor) -> Tensor:
-        """``(q,)``, of the exponential prior on the variances of a term's effects."""
+    def _variance_prior(self, basis: Basis, weights: Tensor) -> Any:
+        """The prior of the variances ``(q,)`` of a term's effects."""
 
     def _outcome_unit(self, like: Tensor) -> Tensor:
         """``(q,)``, a rough standard deviation of each latent outcome."""
@@ -243,7 +245,8 @@ class MixedOutcomeModel(OutcomeModel):
         num_factors: Hidden factors in the residuals, whose loadings have a standard normal prior.
             ``Omega`` is then the precision given the factors.
         known_loadings: ``(q, m)``, of further factors. They are not estimated.
-        community: A :class:`CommunityPrior`, under which outcomes share intercepts and slopes.
+        community: A :class:`CommunityPrior`, under which outcomes share intercepts and slopes,
+            and the level of each term's variances.
 
     Attributes:
         links: The links. Those that take their levels or knots from the data do so on the first
@@ -311,9 +314,13 @@ class MixedOutcomeModel(OutcomeModel):
         xi0, xi1, eta = copy_to(self.xi0, like), copy_to(self.xi1, like), self._sample_eta(like)
         return pyro.sample("Omega", SpikeSlabPrecision(xi0, xi1, eta, rate, unit_variance))
 
-    def _variance_rate(self, basis: Basis, weights: Tensor) -> Tensor:
+    def _variance_prior(self, basis: Basis, weights: Tensor) -> Any:
+        size = row_variance(basis, weights)
+        if self.community is not None:
+            return pooled_variances(self.community, self._outcome_unit(size) / size)
         is_binary = weights.new_tensor([isinstance(link, Binary) for link in self.links])
-        return _VARIANCE_RATE + _BINARY_VARIANCE_RATE * is_binary * row_variance(basis, weights)
+        rate = _VARIANCE_RATE + _BINARY_VARIANCE_RATE * is_binary * size
+        return dist.Exponential(rate).to_event(1)
 
 
 def copy_to(setting: Tensor, like: Tensor) -> Tensor:
@@ -332,12 +339,11 @@ def _sample_share(name: str, prior: tuple[float, float], like: Tensor) -> Tensor
     return as_tensor(share, like.dtype).to(like)[..., None, None]  # it may be held at a number
 
 
-def _sample_effects(name: str, basis: Basis, rate: Tensor) -> Tensor:
-    variance = pyro.sample(f"variance_{name}", dist.Exponential(rate).to_event(1))
-    correlation = None
-    if len(rate) > 1:
-        concentration = rate.new_tensor(1 + _CONCENTRATION_PER_OUTCOME * len(rate))
-        correlation = pyro.sample(f"correlation_{name}", LKJ(len(rate), concentration))
+def _sample_effects(name: str, basis: Basis, prior: Any, like: Tensor) -> Tensor:
+    variance, correlation = pyro.sample(f"variance_{name}", prior), None
+    if (q := prior.event_shape[0]) > 1:
+        concentration = like.new_tensor(1 + _CONCENTRATION_PER_OUTCOME * q)
+        correlation = pyro.sample(f"correlation_{name}", LKJ(q, concentration))
     return pyro.sample(f"effects_{name}", GaussianEffects(basis, variance, correlation))
 
 

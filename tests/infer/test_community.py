@@ -9,7 +9,7 @@ from scipy import stats
 from torch.distributions import MultivariateNormal, biject_to
 
 from torch_mixed_mssl import MCECM, CommunityPrior, MixedOutcomeModel
-from torch_mixed_mssl.distributions import CommunityEffects, CommunityPrecision
+from torch_mixed_mssl.distributions import Basis, CommunityEffects, CommunityPrecision
 from torch_mixed_mssl.infer.reading import community_sites
 from torch_mixed_mssl.links import Censored, Ordinal
 
@@ -133,6 +133,26 @@ def test_rare_outcomes_get_the_posterior_of_quadrature(kind):
         rows = np.where(lower == upper, stats.norm.pdf(lower), mass).clip(min=1e-300)
         weights = (prior.log_prob(grid) + torch.from_numpy(np.log(rows).sum(1))).softmax(0)
         torch.testing.assert_close(fit.values["community"][:, k], weights @ grid, atol=0.01, rtol=0)
+
+
+def test_a_terms_pooled_variances_are_at_their_marginal_mode():
+    model, X, Y = problem(n=60, q=4)
+    groups = torch.arange(60) // 5
+    Y = Y + (torch.randn(12, 4, **DOUBLE) * torch.tensor([0.1, 0.5, 1, 2]))[groups]
+    bases = {"plot": Basis.groups(groups)}
+    # With the community's coefficients held near 0, the integral over the groups is exact.
+    held = {"community_precision": 1e8 * torch.eye(3, **DOUBLE), "community_scale": X.new_ones(2)}
+    model = poutine.condition(model, data=held)
+    values = MCECM(model, seed=0, tolerance=1e-4).fit(X, Y, bases=bases).values
+    variance = values["variance_plot"].requires_grad_()
+    sites = poutine.trace(poutine.condition(model, data=values)).get_trace(X, Y, bases=bases).nodes
+    residual = Y - sites["community"]["fn"].design @ values["community"]
+    between = values["correlation_plot"] * variance.outer(variance).sqrt()
+    total = torch.kron((groups[:, None] == groups).double(), between.contiguous())
+    total = total + values["Omega"].diagonal().reciprocal().repeat(60).diag()
+    height = MultivariateNormal(0 * total[0], total).log_prob(residual.flatten())
+    height = height + sites["variance_plot"]["fn"].log_prob(variance) + variance.log().sum()
+    assert (torch.autograd.grad(height, variance)[0] * variance).abs().max() < 0.01
 
 
 def test_a_large_phylogeny_is_close_to_its_leading_eigenvectors(monkeypatch):

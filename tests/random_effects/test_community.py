@@ -160,6 +160,17 @@ def test_with_other_terms(term):
     assert model.variance_table(False).residual.mean() == pytest.approx(1, abs=0.15)
 
 
+def test_an_unrecorded_species_varies_between_groups_as_the_others_do():
+    X, Z, _ = latent(n=300)
+    plot = np.arange(300) // 10
+    Y = (Z + np.random.default_rng(1).normal(size=(30, 20))[plot] * 1.5 > 1.5) * 1.0
+    Y[:, 0], X = np.nan, X.assign(plot=plot)
+    model = fit(X, Y, Groups("plot"), diagonal=True)
+    unrecorded, *others = model.variance_table(False)["plot"]
+    assert unrecorded == pytest.approx(np.exp(np.log(others).mean()), rel=0.02)
+    assert model.predict(X)[:, 0].mean() == pytest.approx(np.nanmean(Y), rel=0.2)
+
+
 def test_the_network_is_that_of_the_residuals():
     X, Z, _ = latent(n=300, q=10)
     noise = np.random.default_rng(1).normal(size=300)

@@ -46,6 +46,7 @@ class _Evidence(NamedTuple):
     component: Components
     white: Tensor  # (K, q, r): the posterior mean, in prior standard deviations
     pull: Tensor  # (K, q): minus the slope of the variances' prior, in their logs
+    bend: Tensor | None  # (q, q): its curvature, if it ties the outcomes together
     rivals: int  # terms that may explain the same rows must not each take the whole step
 
 
@@ -57,10 +58,11 @@ def covariance_step(
     correlations, growth = effects.correlation.clone(), torch.ones_like(effects.variance)
     whites = system.whitened(effects)
     for t, (term, component) in enumerate(zip(terms.parts, system.components, strict=True)):
-        if term.variance_rate is None:
+        if (prior := term.variance_prior) is None:
             continue
-        pull, weight = 2 * term.variance_rate * effects.variance[:, t], None
-        evidence = _Evidence(component, whites[t], pull, 1 + len(terms.coupled_with(t)))
+        pull, weight = 2 * prior.pull(effects.variance[:, t]), None
+        bend = None if prior.precision is None else 2 * prior.precision
+        evidence = _Evidence(component, whites[t], pull, bend, 1 + len(terms.coupled_with(t)))
         if term.concentration is not None and system.rows.correlation is not None:
             weight = 2 * (term.concentration - 1)
             correlations[:, t], growth[:, t], matrix_error = _matrix_step(evidence, weight)
@@ -116,7 +118,7 @@ def _matrix_step(evidence: _Evidence, weight: Tensor) -> tuple[Tensor, Tensor, T
 
     Returns the correlation, the factors ``(K, q)`` for the variances, and the error.
     """
-    component, white, pull, rivals = evidence
+    component, white, pull, bend, rivals = evidence
     factor = linalg.cholesky(component.prior_correlation)
     whitening = factor.mT @ component.prior_precision
     axes = linalg.eigh(whitening @ component.covariance.total() @ whitening.mT)[1]
@@ -127,6 +129,7 @@ def _matrix_step(evidence: _Evidence, weight: Tensor) -> tuple[Tensor, Tensor, T
     # Where the prior holds an axis below what the data wants, the likelihood bends more.
     excess = (met + met.mT - 2 * expected).clamp(min=0)
     curvature = torch.minimum(rivals * expected, (total * total.mT).sqrt()) + excess + weight
+    curvature = curvature + (0 if bend is None else bend.amax())
 
     gradient = effects @ effects.mT + (weight - total[:, 0]).diag_embed()
     gradient = gradient - back.mT @ ((weight + pull)[..., None] * back)
@@ -143,7 +146,7 @@ def _variance_step(evidence: _Evidence, weight: Tensor | None) -> tuple[Tensor, 
     The matrix step counts the ``weight`` of the correlation's prior against every direction, though
     it resists no change of scale. After it, this adds only what it has left out.
     """
-    component, white, pull, rivals = evidence
+    component, white, pull, bend, rivals = evidence
     freedom, correlation = component.total_freedom, component.prior_correlation
     precision = component.prior_precision
     score, information = precision @ white, precision @ freedom
@@ -157,12 +160,13 @@ def _variance_step(evidence: _Evidence, weight: Tensor | None) -> tuple[Tensor, 
     # What an outcome borrows from the others grows as the root of its variance, which bends more.
     borrowed = slope - (score.square().sum(-1) - information.diagonal(0, 1, 2))
     excess = borrowed.clamp(min=0) / 2 + 1e-6 * curvature.diagonal(0, 1, 2) + _VANISHED**2
-    curvature = curvature + excess.diag_embed()
+    curvature = curvature + excess.diag_embed() + (0 if bend is None else bend)
     step = linalg.solve(curvature, gradient)[..., 0]
     # At 0 the gradient stays negative, so what counts is the distance that is left.
     error = step.clamp(min=-1) * (curvature.diagonal(0, 1, 2) / 2).sqrt()
     if weight is not None:
         metric = (correlation * precision + torch.ones_like(step).diag_embed()) / 2
         step = step - linalg.solve(curvature + weight * metric, gradient)[..., 0]
-    factor = (1 + step).clamp(_SHRINK, _STRETCH).where((step > 0) | (first > _VANISHED), 1)
+    may_shrink = (first > _VANISHED) | (bend is not None)
+    factor = (1 + step).clamp(_SHRINK, _STRETCH).where((step > 0) | may_shrink, 1)
     return factor, error.abs()[..., None]

@@ -23,7 +23,7 @@ from .problem import (
     State,
 )
 from .shards import Shards
-from .terms import Effects, Term, Terms
+from .terms import Effects, Term, Terms, VariancePrior
 
 __all__ = [
     "Community",
@@ -46,6 +46,7 @@ __all__ = [
     "State",
     "Term",
     "Terms",
+    "VariancePrior",
     "bytes_per_member",
     "choose",
     "concatenate",

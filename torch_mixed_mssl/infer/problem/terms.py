@@ -21,6 +21,26 @@ from ...ops.whitening import Whitening
 from .design import Design
 
 
+class VariancePrior(NamedTuple):
+    """Exponential, or log-normal. The second is a density of the logs, so its mode is theirs."""
+
+    rate: Tensor  # (q,)
+    center: Tensor | None = None  # (q,), of the logs
+    precision: Tensor | None = None  # (q, q)
+
+    def log_prob(self, variance: Tensor) -> Tensor:
+        """Its terms ``(K, q)``, up to a constant."""
+        if self.center is None:
+            return -self.rate * variance
+        return -(variance.log() - self.center) * self.pull(variance) / 2
+
+    def pull(self, variance: Tensor) -> Tensor:
+        """``(K, q)``: minus the slope of that in the log variances."""
+        if self.center is None or self.precision is None:
+            return self.rate * variance
+        return (variance.log() - self.center) @ self.precision
+
+
 @dataclass(frozen=True)
 class Term:
     """One ``basis @ U``, and the priors of its covariance across outcomes."""
@@ -28,7 +48,7 @@ class Term:
     basis: Basis
     rotation: Tensor | None  # (r, r): the site's value is this times the effects
     gram: Tensor  # (r,): the basis' weighted sums of squares
-    variance_rate: Tensor | None  # (q,), of the exponential prior; None holds the variances
+    variance_prior: VariancePrior | None  # None holds the variances
     concentration: Tensor | None  # (), of the LKJ prior; None holds the correlation
     is_factored: bool = False  # whether further sites give its covariance, in place of those two
 
@@ -37,13 +57,13 @@ class Term:
         cls,
         basis: Basis,
         weights: Tensor,
-        variance_rate: Tensor | None,
+        variance_prior: VariancePrior | None,
         concentration: Tensor | None,
         is_factored: bool,
     ) -> "Term":
         basis, rotation = basis.orthogonalized(weights)
         gram = basis.squared.collect(weights)
-        return cls(basis, rotation, gram, variance_rate, concentration, is_factored)
+        return cls(basis, rotation, gram, variance_prior, concentration, is_factored)
 
     @property
     def is_used(self) -> Tensor:
@@ -58,8 +78,8 @@ class Term:
     def log_prior(self, variance: Tensor, correlation: Tensor) -> Tensor:
         """``(K, q)``, of variances ``(K, q)`` and correlations ``(K, q, q)``, up to a constant."""
         total = torch.zeros_like(variance)
-        if self.variance_rate is not None:
-            total = total - self.variance_rate * variance
+        if self.variance_prior is not None:
+            total = total + self.variance_prior.log_prob(variance)
         if self.concentration is not None:
             root = torch.linalg.cholesky_ex(correlation).L.diagonal(0, 1, 2)
             total = total + 2 * (self.concentration - 1) * root.log()
@@ -117,7 +137,7 @@ class Terms:
         independent = independent and not self.factored
         parts = (dataclasses.replace(term, concentration=None) for term in self.parts)
         if variances:
-            parts = (dataclasses.replace(term, variance_rate=None) for term in parts)
+            parts = (dataclasses.replace(term, variance_prior=None) for term in parts)
         return dataclasses.replace(self, parts=tuple(parts), independent=independent)
 
     @cached_property

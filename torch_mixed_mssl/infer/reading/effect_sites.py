@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...distributions import GaussianEffects
 from ...ops import linalg
-from ..problem import Effects, Term, Terms
+from ..problem import Effects, Term, Terms, VariancePrior
 from .further_sites import effect_covariance
 from .tracing import Dependencies, Site, contents, is_flat, refuse
 
@@ -63,7 +63,7 @@ class EffectSites:
             _check_finite(names.effects, prior)
             basis = prior.basis.like(weights)
             parts.append(
-                Term.of(basis, weights, term.variance_rate, term.concentration, term.is_factored)
+                Term.of(basis, weights, term.variance_prior, term.concentration, term.is_factored)
             )
         other.terms = replace(self.terms, parts=tuple(parts))
         return other
@@ -117,11 +117,11 @@ class EffectSites:
                 self.kernel_sites.append(source)
         _check_finite(name, prior)
         self._check_enters_once(name, prior, offset.expand(-1, len(weights)))
-        variance = rate = correlation = concentration = None
+        variance = variance_prior = correlation = concentration = None
         if prior.scale is not None and prior.scale.numel() > 1:
             raise refuse(name, "a mode takes one scale for all effects; put others in the basis")
         if prior.loadings is None and prior.scale is None:
-            variance, rate = self._read_variance(name, prior.outcome_variance)
+            variance, variance_prior = self._read_variance(name, prior.outcome_variance, weights)
             correlation, concentration = self._read_correlation(name, prior.correlation)
         elif self._depends.of(effect_covariance(prior)):
             self.factored[name] = effect_covariance(prior)
@@ -129,11 +129,10 @@ class EffectSites:
             raise refuse(correlation, f"it can be learned only with the variance of {name!r}")
         self.names.append(TermSites(name, variance, correlation))
         self._priors.append(prior)
-        rate, concentration = (
-            x if x is None else x.to(weights.device) for x in (rate, concentration)
-        )
+        concentration = None if concentration is None else concentration.to(weights.device)
+        priors = variance_prior, concentration, name in self.factored
         with torch.no_grad():
-            return Term.of(basis.like(weights), weights, rate, concentration, name in self.factored)
+            return Term.of(basis.like(weights), weights, *priors)
 
     def _check_enters_once(self, name: str, prior: GaussianEffects, offset: Tensor) -> None:
         """The offset's derivative in the effects must be the basis, whatever the sites are."""
@@ -151,17 +150,24 @@ class EffectSites:
         ):
             raise refuse(name, "it must be added to the offset once, as `basis @ effects`")
 
-    def _read_variance(self, owner: str, variance: Tensor) -> tuple[str | None, Tensor | None]:
+    def _read_variance(
+        self, owner: str, variance: Tensor, like: Tensor
+    ) -> tuple[str | None, VariancePrior | None]:
         name = self._latent_site(f"a computed variance of {owner!r}", variance)
         if name is None:
             return None, None
         prior, mask = self._claim(name)
+        zeros = like.new_zeros(variance.shape, dtype=torch.float64)
         if is_flat(self._sites[name]):
-            return name, variance.detach().double() * 0
-        if not isinstance(prior, torch.distributions.Exponential) or mask is not True:
+            return name, VariancePrior(zeros)
+        if mask is True and isinstance(prior, torch.distributions.Exponential):
+            parts = [zeros + prior.rate.to(zeros)]
+        elif mask is True and _is_pooled(prior):
+            parts = [zeros, prior.base_dist.loc, prior.base_dist.precision_matrix]
+        else:
             raise refuse(name, f"as the variance of {owner!r} it must be Exponential, or flat")
-        self._depends.forbid(f"the prior of {name!r}", prior.rate)
-        return name, prior.rate.detach().double().expand(variance.shape)
+        self._depends.forbid(f"the prior of {name!r}", *parts)
+        return name, VariancePrior(*(part.detach().to(zeros) for part in parts))
 
     def _read_correlation(
         self, owner: str, correlation: Tensor | None
@@ -182,6 +188,14 @@ class EffectSites:
         if name is None:
             self._depends.forbid(what, tensor)
         return name
+
+
+def _is_pooled(prior: Any) -> bool:
+    """Whether it is a community's prior on variances, whose logs are jointly normal."""
+    kinds = [type(x) for x in getattr(prior, "transforms", ())]
+    return kinds == [torch.distributions.ExpTransform] and isinstance(
+        prior.base_dist, torch.distributions.LowRankMultivariateNormal
+    )
 
 
 def _check_finite(name: str, prior: GaussianEffects) -> None:
