@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from torch_mixed_mssl.random_effects import Community, Factors
+
 ATTRIBUTES = [
     "coef_", "intercept_", "precision_", "covariance_", "covariate_names_", "covariate_scale_",
     "outcome_types_", "outcome_labels_", "converged_", "n_iter_", "seed_", "spatial_range_",
@@ -24,6 +26,10 @@ def outputs(model, X, Y):
         "residuals": model.residuals(X, Y),
         "marginal_effects": model.marginal_effects(X),
     }
+    if any(isinstance(term, Factors) for term in model.random_effects or []):
+        found |= {"loadings": model.factor_loadings_, "scores": model.factor_scores_[:3]}
+    if any(isinstance(term, Community) for term in model.random_effects or []):
+        found |= {"traits": model.trait_effects_table(), "signal": model.phylogenetic_signal_}
     if model.selection != "posterior":
         return plain(found | {"penalties_": vars(model.penalties_), "path": model.path_.coef[-1]})
     found |= {

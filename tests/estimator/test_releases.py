@@ -102,3 +102,12 @@ def test_format_version_3_still_opens(name):
     for output, values in expected[name].items():
         assert_holds(found[output], values, output, 2e-3 if output in INTEGRATED else 1e-7)
     assert str(model.random_effects_["day"].index[0].date()) == expected["X"]["day"][0]
+
+
+def test_format_version_3_still_opens_with_factors_a_community_and_a_composition():
+    expected = json.loads((ROOT / "tests/data/format_3_community.json").read_text())
+    model = MixedMSSL.load(ROOT / "tests/data/format_3_community.npz")
+    found = outputs(model, pd.DataFrame(expected.pop("X")), pd.DataFrame(expected.pop("Y")))
+    for output, values in expected.items():
+        # Expected shares are averages over random draws, whose stream may change.
+        assert_holds(found[output], values, output, 0.01 if output == "predict" else 1e-7)
