@@ -97,8 +97,7 @@ def spatial(options: argparse.Namespace) -> None:
             for X, Y in datasets.norberg(options.data, taxon)
         )
         terms = Community(), Spatial(["coord1", "coord2"])
-        for method, settings in {"diagonal": {"diagonal": True}, "posterior": POSTERIOR}.items():
-            rows.append({"data": taxon, "method": method} | ours((train, test), *terms, **settings))
+        rows.append({"data": taxon} | ours((train, test), *terms, diagonal=True))
     print_table("Norberg's benchmark with a spatial term, under interpolation", rows)
 
 
