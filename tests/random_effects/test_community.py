@@ -171,6 +171,14 @@ def test_an_unrecorded_species_varies_between_groups_as_the_others_do():
     assert model.predict(X)[:, 0].mean() == pytest.approx(np.nanmean(Y), rel=0.2)
 
 
+def test_an_unrecorded_count_has_the_others_size():
+    X, Z, _ = latent()
+    Y = np.floor(np.exp(5 + Z / 2))
+    Y[:, 0] = np.nan
+    found = fit(X, Y, outcome_types=Count("log"), diagonal=True).predict(X)[:, 0]
+    assert found.mean() == pytest.approx(np.nanmean(Y), rel=0.1)
+
+
 def test_the_network_is_that_of_the_residuals():
     X, Z, _ = latent(n=300, q=10)
     noise = np.random.default_rng(1).normal(size=300)
@@ -237,7 +245,8 @@ def test_clear_errors(data):
     ]:
         with pytest.raises(ValueError, match=message):
             fit(*arguments, **options)
-    assert np.isfinite(fit(X, mixed, outcome_types={"y2": "count"}).predict(X)).all()
+    with pytest.warns(UserWarning, match="'y2' have no records to learn their cut points"):
+        assert np.isfinite(fit(X, mixed, outcome_types={"y2": "count"}).predict(X)).all()
     plain = fit(X, Z)
     assert plain.trait_effects_table().empty
     assert not hasattr(plain, "phylogenetic_signal_")
