@@ -252,6 +252,23 @@ def test_clear_errors(data):
     assert not hasattr(plain, "phylogenetic_signal_")
 
 
+@pytest.mark.filterwarnings("ignore:the chains disagree")
+@pytest.mark.parametrize("options", [{}, {"selection": "posterior", "num_draws": 60}], ids=str)
+@pytest.mark.parametrize("kind", ["count", "ordinal"])
+def test_an_unrecorded_species_borrows_cut_points(kind, options, tmp_path):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 2))
+    latent = 0.5 * X[:, :1] + 0.1 * rng.normal(size=8) + rng.normal(size=(200, 8))
+    Y = np.floor(np.exp(4 + latent)) if kind == "count" else np.digitize(latent, [-2, 1, 1.2, 1.4])
+    hidden = np.where(np.arange(8) == 0, np.nan, Y)
+    fit(X, hidden, outcome_types=kind, diagonal=True, **options).save(tmp_path / "model.npz")
+    model = MixedMSSL.load(tmp_path / "model.npz")
+    # On the log scale, since what is unknown of the species raises its expected count.
+    simulated = np.log1p(model.sample(X, 200)[..., 0])
+    assert simulated.mean() == pytest.approx(np.log1p(Y[:, 1:]).mean(), abs=0.15)
+    assert np.corrcoef(model.predict(X)[:, 0], X[:, 0])[0, 1] > 0.8
+
+
 def test_norbergs_butterflies_beyond_the_training_range():
     (X, Y), (X_test, Y_test) = datasets.norberg(
         shared("data").parent, "butterflies", "extrapolation"

@@ -7,10 +7,9 @@ import numpy as np
 
 from ..community import CommunityPrior
 from ..infer import community_units
-from ..links import KnotLink
 from ..random_effects import Community, Traits, read_phylogeny, read_traits
 from ..results import ModelOptions
-from ..tables import Dataset, listing, to_numpy, warn
+from ..tables import Dataset, to_numpy
 
 
 def split_community(terms: Any) -> tuple[Community | None, list[Any]]:
@@ -37,13 +36,6 @@ def with_community(
     traits = traits if term.traits is None else read_traits(term.traits, outcomes)
     phylogeny = None if term.phylogeny is None else read_phylogeny(term.phylogeny, outcomes)
     unit, is_seen = np.ones(len(outcomes.names)), data.Y.isfinite().any(0).cpu().numpy()
-    has_knots = np.array([isinstance(x, KnotLink) and x.gaps.numel() > 0 for x in data.links])
-    if names := [outcomes.names[k] for k in np.flatnonzero(has_knots & ~is_seen)]:
-        warn(
-            f"outcomes {listing(names)} have no records to learn their cut points from, so trust "
-            "their slopes but not their predicted values. For counts, give all outcomes the link "
-            "Count('log'), which has none to learn."
-        )
     if any(link.identifies_scale for link in data.links):
         pilot = dataclasses.replace(prior, diagonal=True, community=CommunityPrior(traits.matrix))
         unit = to_numpy(community_units(pilot.program(data.links), data.arguments))

@@ -26,7 +26,7 @@ from ..results import (
     with_scores,
 )
 from ..tables import Dataset, Limits, OutcomeTypes, Rows, Tensors, WeightKind
-from . import factors
+from . import factors, unrecorded
 from .community import split_community, with_community
 from .posterior import sample_posterior
 from .predicting import Predicting
@@ -195,6 +195,8 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
         """
         rows = Rows.read(X, y, sample_weight, offset, limits, groups)
         dataset, terms = self._standardize(rows)
+        lenders = unrecorded.find_lenders(dataset)
+        dataset = unrecorded.with_lenders_links(dataset, lenders)
         prior = read_prior(self.get_params(deep=False), dataset)
         prior, traits = with_community(prior, split_community(self.random_effects)[0], dataset)
         term, device = factors.split_factors(self.random_effects)[0], dataset.tensors.Y.device
@@ -203,6 +205,7 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
             factors.warn_of_strong_factor(residuals)
             unchecked = False
         prior, fit = self._infer(dataset, prior, term, rows.groups)
+        fit = unrecorded.with_lenders_gaps(fit, lenders)
         record = record_community(record_fit(dataset, prior, fit), dataset, traits, fit)
         record = record_terms(record, dataset, terms, fit)
         warn_if_clustered(record, rows, device)
