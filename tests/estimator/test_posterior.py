@@ -175,3 +175,11 @@ def test_a_set_holds_only_covariates_that_stand_in_for_each_other():
     assert sets(included, close) == [(0, (0, 1), pytest.approx(0.9))]
     assert sets(included, torch.eye(3)) == []
     assert sets(included[:, :1].repeat(1, 3), close) == []
+
+
+@pytest.mark.filterwarnings("ignore:the chains disagree")
+def test_a_long_run_without_covariates_has_a_summary():
+    Y = np.random.default_rng(0).normal(size=(30, 2))
+    model = posterior(num_draws=250, diagonal=True).fit(None, Y)
+    assert "0 covariates" in model.summary()
+    assert model.credible_interval()[0].shape == (2, 0)

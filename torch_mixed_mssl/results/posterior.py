@@ -83,7 +83,7 @@ class KeptPosterior:
         """``(q, p)``, of each coefficient."""
         draws = self.draws["B"]
         if self.chain_length is not None and draws.shape[0] * draws.shape[1] >= _ENOUGH_DRAWS:
-            return np.quantile(draws, level, axis=(0, 1)).T.astype(float)
+            return np.quantile(np.concatenate(draws), level, axis=0).T.astype(float)
         deviation = np.sqrt(self.variance).clip(min=1e-150)
         ends = self.mean + deviation * special.ndtri(level)
         low, high = ends.min(0), ends.max(0)
