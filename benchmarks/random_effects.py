@@ -71,7 +71,7 @@ def clustered(options: argparse.Namespace) -> None:
         for name in ("none", "groups=", "Groups", "Groups and groups="):
             false, found = [], []
             for seed in range(FIRST_SEED, FIRST_SEED + options.repeats):
-                X, Y, truth = _clustered(np.random.default_rng(seed), num_effects)
+                X, Y, truth = clustered_rows(np.random.default_rng(seed), num_effects)
                 model = estimator(random_effects=[Groups("group")] if "Groups" in name else None)
                 columns = X if "Groups" in name else X.drop(columns="group")
                 model.fit(columns, Y, groups=X.group if "groups=" in name else None)
@@ -173,7 +173,7 @@ def _held_out(
     return rows
 
 
-def _clustered(
+def clustered_rows(
     rng: np.random.Generator, num_effects: int
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     group, B = np.arange(400) // 20, np.zeros((4, 20))

@@ -10,6 +10,7 @@ from matplotlib import pyplot
 from scipy import spatial, stats
 from sklearn.model_selection import KFold, cross_val_score
 
+from benchmarks.random_effects import clustered_rows
 from tests.random_effects.conftest import clinics, estimator, families
 from torch_mixed_mssl import MixedMSSL, plots
 from torch_mixed_mssl.random_effects import Groups, Related, Spatial
@@ -37,6 +38,12 @@ def test_group_level_covariates_are_not_mistaken_for_the_groups(grouped):
     assert np.corrcoef(effects.pressure, shifts[:, 0])[0, 1] > 0.97
     truth = np.corrcoef(shifts.T)[0, 1]
     assert model.random_effect_correlation_["clinic"].iloc[0, 1] == pytest.approx(truth, abs=0.2)
+
+
+@pytest.mark.parametrize("seed", [1003, 1012, 1031])
+def test_without_effects_the_coefficients_beside_groups_are_exactly_zero(seed):
+    X, Y, _ = clustered_rows(np.random.default_rng(seed), 0)
+    assert not MixedMSSL(random_effects=[Groups("group")], random_state=0).fit(X, Y).coef_.any()
 
 
 def test_a_real_group_level_effect_is_found():

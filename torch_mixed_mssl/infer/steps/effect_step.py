@@ -38,7 +38,12 @@ class Integral(NamedTuple):
     error: Tensor  # (K, q, 1): how far the posterior moved, in its standard deviations
 
     def follow(
-        self, problem: Problem, state: State, step: CoefficientStep, caution: Tensor
+        self,
+        problem: Problem,
+        state: State,
+        step: CoefficientStep,
+        caution: Tensor,
+        tolerance: Tensor,
     ) -> CoefficientStep:
         """Move the effects along with a ``step`` from ``state``, which counted on ``retained``.
 
@@ -66,6 +71,15 @@ class Integral(NamedTuple):
         is_long = (met > assumed) & (met > torch.finfo(met.dtype).eps ** 0.5)
         share = (assumed / met).where(is_long & ~step.jumped.any(-1, True), 1)
         end = _part_way(state, end, share, "coefficients", "intercept", "linear")
+        # A coefficient that the step took to 0 must get there, once it is within the tolerance.
+        known = design.spread * self.retained[..., :-1] * design.sum(rows.diagonal) / design.total
+        is_left = (step.state.coefficients == 0) & (
+            end.coefficients.square() * known < tolerance**2
+        )
+        rest = end.coefficients * is_left
+        end = end._replace(
+            coefficients=end.coefficients - rest, linear=end.linear - design.predict(rest)
+        )
         moved = _part_way(effects, moved, share, "values", "fitted")
         score = effects.score - rows.times(end._replace(effects=moved).mean(problem) - start)
         return step._replace(state=end._replace(effects=moved._replace(score=score)))

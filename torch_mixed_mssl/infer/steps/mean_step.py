@@ -60,7 +60,7 @@ def mean_step(
         gradients = MeanGradients.of(problem.design, score)
     retained = None if integral is None else integral.retained
     step = coefficient_step(problem, updated, gradients, curvature, may_jump, tolerance, retained)
-    step = step if integral is None else integral.follow(problem, state, step, caution)
+    step = step if integral is None else integral.follow(problem, state, step, caution, tolerance)
 
     # Caution shortens the step, and must not make the error look smaller.
     usual = (observed + damping * lost) * expectations.row_weight
