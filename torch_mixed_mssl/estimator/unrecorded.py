@@ -13,7 +13,8 @@ def find_lenders(dataset: Dataset) -> dict[int, int]:
     """For each outcome that needs cut points, the one of its type whose mean is the median."""
     means = dataset.tensors.Y.nanmean(0).cpu()
     kinds = {k: kind for k, link in enumerate(dataset.links) if (kind := _kind(link))}
-    recorded = [k for k in means.argsort(stable=True).tolist() if k in kinds and means[k] >= 0]
+    order = means.argsort(stable=True).tolist()
+    recorded = [k for k in order if k in kinds and means[k].isfinite()]
     alike = {k: [j for j in recorded if kinds[j] == kinds[k]] for k in kinds if k not in recorded}
     if names := [dataset.outcomes.names[k] for k, others in alike.items() if not others]:
         warn(
@@ -41,7 +42,7 @@ def with_lenders_gaps(fit: TunedFit | Posterior, lenders: dict[int, int]) -> Tun
 
     if isinstance(fit, Posterior):
         return dataclasses.replace(fit, values=lent(fit.values), mean=lent(fit.mean))
-    return dataclasses.replace(fit, _values=lent(fit.values))
+    return dataclasses.replace(fit, _values=lent(fit._values))
 
 
 def _kind(link: Link) -> tuple[object, ...] | None:
