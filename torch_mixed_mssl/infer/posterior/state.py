@@ -84,7 +84,7 @@ class Target:
 
     def compact(self, precision: Tensor) -> Tensor:
         """The residuals' precision ``(C, q, q)``; or if that is diagonal, ``(C, q, 1)``."""
-        return precision.diagonal(0, 1, 2)[..., None] if self.is_diagonal else precision
+        return linalg.diagonal(precision) if self.is_diagonal else precision
 
     def covariance(self, precision: Tensor) -> Tensor:
         """Its inverse, ``(C, q, q)``."""

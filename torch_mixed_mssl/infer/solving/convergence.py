@@ -12,12 +12,7 @@ from ...ops.shapes import keep_temporaries_mapped
 from ..problem import Problem, State, choose, concatenate, repeat, select
 from ..steps import SAMPLERS
 from .community import iterate_community
-from .constants import (
-    CROWDED,
-    ERROR_GROWTH,
-    MAX_CAUTION,
-    PATIENCE,
-)
+from .constants import CROWDED, ERROR_GROWTH, MAX_CAUTION, PATIENCE
 from .iteration import Progress, Run, Settings, checked_state, iterate
 from .options import Options
 

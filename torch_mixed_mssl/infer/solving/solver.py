@@ -9,9 +9,7 @@ from torch.nn.functional import pad
 
 from ..factors import Residuals, fit_covariance, holding_covariance
 from ..problem import Problem, State, choose, concatenate, select
-from .constants import (
-    ROUGH_TOLERANCE,
-)
+from .constants import ROUGH_TOLERANCE
 from .convergence import Solution, moves_community, record, solve_jointly
 from .iteration import Progress
 from .options import Options

@@ -32,10 +32,8 @@ def tune_factors(
     means = solve_grid(
         apart, start, tuning.lambda0, tuning.xi0[-1:], options, on_iteration
     ).last.state
-    residuals, state = (
-        Residuals.of(apart, means),
-        means._replace(precision=precision) if is_held else means,
-    )
+    residuals = Residuals.of(apart, means)
+    state = means._replace(precision=precision) if is_held else means
     state, spread = select_structure(
         problem, state, residuals, request.learn_rank, bool(prior), on_iteration
     )
