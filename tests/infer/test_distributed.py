@@ -100,8 +100,7 @@ def test_the_torchrun_script_gives_the_fit_of_one_process(tmp_path):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     local = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     script = ["tutorials/sharded_fit.py", tmp_path, "continuous", "binary", "--device=cpu"]
-    subprocess.run(
-        [*torchrun, *local, *script], cwd=ROOT, env=on_loopback(), check=True, timeout=200
-    )
+    command = [*torchrun, *local, "-m", "tests.infer.leftover_threads", *script]
+    subprocess.run(command, cwd=ROOT, env=on_loopback(), check=True, timeout=200)
     expected = MCECM(model, seed=0).tune(X, Y).values
     torch.testing.assert_close(torch.load(tmp_path / "fit.pt"), expected, atol=1e-4, rtol=0)
