@@ -49,10 +49,11 @@ class CollapsedTuning:
         slopes = _log_mass(bounds)[1]
         own = slopes * (slopes + bounds)
         bends = torch.stack([own[0], slopes[0] * slopes[1], own[1]]).nan_to_num(0.0, 0.0, 0.0)
-        weights = target.rows.weights / target.rows.weights.sum()
+        # A change of scale moves a row by its distance from 0, so separated rows count for more.
+        weights = target.rows.weights * (1 + centre.square() * diagonal)
         return cls(
             (bends * diagonal).mean(1),
-            (bends.sum(0) + bends[1]).mean(0) @ weights,
+            ((bends.sum(0) + bends[1]) * weights).sum((0, 2)) / weights.sum((0, 2)),
             None if state.gaps is None else state.gaps.mean(0),
             (probability * (1 - probability) + 1 / probability.shape[1]) * target.penalized,
             torch.full_like(diagonal[0, :, 0], 0.5),

@@ -13,6 +13,8 @@ from ...ops.shapes import BLOCK_ELEMENTS
 from ..problem import Covariates, Shards
 
 _NUM_PROBES = 16
+# The eigenvectors of a Gram matrix up to this size cost less than a sweep's other steps.
+_FEW_COLUMNS = 128
 
 
 class Columns(ABC):
@@ -123,15 +125,30 @@ class RowBasis(Columns):
 
 
 class CovariateBasis(Columns):
-    """A term's basis over the covariates, times the design."""
+    """A term's basis over the covariates, times the design.
+
+    Attributes:
+        is_one_to_one: Whether each covariate has an effect to itself.
+        gram: ``(r, r)``, if the columns are few.
+    """
 
     def __init__(self, basis: Basis, design: DesignColumns) -> None:
         self._basis, self._design = basis, design
         self.diagonal = basis.squared.collect(design.diagonal[:-1])
+        self._norms = basis.squared.collect(torch.ones_like(design.diagonal[:-1]))
+        index = basis.index if basis.matrix is None else None
+        self.is_one_to_one = index is not None and len(index.unique()) == len(index)
+        self.gram: Tensor | None = None
+        if basis.size <= _FEW_COLUMNS:
+            self.gram = self.times(torch.ones_like(self.diagonal).diag())
 
     def coefficients(self, effects: Tensor) -> Tensor:
         """``(..., r) -> (..., p + 1)``."""
         return pad(self._basis.spread(effects), (0, 1))
+
+    def effects(self, coefficients: Tensor) -> Tensor:
+        """The inverse of that, for a basis that is one to one."""
+        return (self._basis.collect(coefficients[..., :-1]) / self._norms).nan_to_num(0.0)
 
     def spread(self, coefficients: Tensor) -> Tensor:
         return self._design.spread(self.coefficients(coefficients))

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from ...ops.gaussian import posterior_draws as draws
 
-_MAX_STEPS = 8
+MAX_STEPS = 8
 _ACCEPTANCE = 0.8
 # The latent values hold a covariance close to where it is. Momentum that is kept from sweep to
 # sweep (Horowitz, 1991) carries it on, so that a short trajectory is enough.
@@ -51,7 +51,7 @@ def transition(
     The coordinates of ``evaluate`` are such that the mass matrix is the identity. ``level``
     ``(B,)`` is the decision's uniform value, by default a new one.
     """
-    num_steps = min(math.ceil(duration / float(step_size.mean())), _MAX_STEPS)
+    num_steps = min(math.ceil(duration / float(step_size.mean())), MAX_STEPS)
     step = (step_size * (1 - draws.uniform(step_size, generator) / 3))[:, None, None]
     move, end = torch.zeros_like(momentum), start
     moving = momentum.addcmul(step, start.gradient, value=0.5)
@@ -105,42 +105,3 @@ class PersistentSteps:
             # Here a rejection also costs the momentum, so it is counted twice.
             self._step_size = adapted(size, 2 * step.chance - 1, adaptation / 2)
         return step
-
-
-def draw_ridge(
-    gram: Any,
-    values: Tensor,
-    score: Tensor,
-    information: Tensor | float,
-    variance: Tensor,
-    generator: Generator,
-) -> tuple[Tensor, Tensor]:
-    """Move regressions ``(..., d)`` whose ``values`` are a priori normal with mean 0.
-
-    The log likelihood has the gradient ``information * score``, and the curvature ``information``
-    times ``gram``. The integrator is exact for the curvature's diagonal, so orthogonal columns get
-    independent draws. Otherwise the rest's Frobenius norm bounds the error, and so sets the step.
-
-    Returns:
-        The move, and the Gram matrix times it.
-    """
-    known = information * gram.diagonal * variance
-    deviation = (variance / (1 + known)).sqrt()
-    coupling = ((known / (1 + known)).square() * gram.collinearity).sum(-1, True)
-    angle = (coupling / 3).pow(-0.25).clamp(max=math.pi / 2)
-    num_steps = int((1.5 / angle.min()).nan_to_num().ceil().clamp(1, _MAX_STEPS))
-    jitter = 1 - draws.uniform(angle, generator) * coupling.clamp(max=1) / 4
-    angle = angle.clamp(max=math.pi / 2 / num_steps) * jitter
-    drift, kick = angle.sin() * deviation, (angle / 2).tan() * deviation
-
-    stiffness = variance.reciprocal().nan_to_num(posinf=0)
-    gradient = first = information * score - values * stiffness
-    start, move = draws.normal(score, generator), torch.zeros_like(score)
-    momentum = start.addcmul(kick, gradient)
-    for number in range(num_steps):
-        pushed = gram.times(move.addcmul_(drift, momentum))
-        gradient = (first - information * pushed).addcmul_(stiffness, move, value=-1)
-        momentum.addcmul_(kick, gradient, value=2 if number < num_steps - 1 else 1)
-    gain = (move * (first + gradient) + start.square() - momentum.square()).sum(-1, True) / 2
-    accepted = draws.accepts(gain, generator)
-    return move.where(accepted, 0), pushed.where(accepted, 0)

@@ -18,6 +18,7 @@ from .sparse import draw_sparse
 from .start import clear_effects, likely_pairs, rough_precision, start_chains
 from .state import ChainState, Target
 from .terms import draw_term
+from .trade import trade_effects, trade_scale
 from .turns import CollapsedTurns
 
 # An entry of a dense part that is beyond this many standard errors counts as included.
@@ -156,6 +157,8 @@ class Sampler:
         factors = None
         for place, term in enumerate(target.terms):
             if not (phase.is_searching and term.prior.on_coefficients):
+                trade_scale(term.prior, state, generator)
+                trade_effects(target, state, place, generator)
                 factors = draw_term(term, place, state, residual, precision, generator) or factors
         if (shared := target.priors.community) is None:
             _draw_intercept(target, state, residual, precision, generator)

@@ -36,6 +36,25 @@ def draw_spread(
     return total
 
 
+def draw_common_spread(
+    powers: list[tuple[ScaleSite, float]],
+    sites: Sites,
+    squares: Tensor,
+    count: int,
+    generator: Generator,
+) -> Tensor:
+    """The same for single numbers that move together: each site's power changes by the factor."""
+
+    def log_prior(changes: Tensor) -> Tensor:
+        parts = [_log_prior(site, sites[site.name], power, changes) for site, power in powers]
+        return torch.stack(parts).sum(0)
+
+    change = lattice_spread(log_prior, squares, torch.full_like(squares, count), generator)
+    for site, power in powers:
+        _apply(site, sites, change, power)
+    return change.exp()
+
+
 def lattice_spread(
     log_prior: Callable[[Tensor], Tensor], squares: Tensor, count: Tensor, generator: Generator
 ) -> Tensor:

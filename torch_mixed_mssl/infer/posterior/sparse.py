@@ -13,8 +13,8 @@ from ...ops import linalg
 from ...ops.gaussian import posterior_draws as draws
 from ...ops.numerics import running_sum
 from .columns import AbsorbedGram, DesignColumns
-from .hamiltonian import draw_ridge
 from .regressions import Block, Regressions, decouple
+from .ridge import draw_ridge
 from .terms import covariance_of
 
 

@@ -15,8 +15,8 @@ from ...ops import linalg
 from ...ops.gaussian import posterior_draws as draws
 from ..reading import TermPrior
 from .columns import Columns, CovariateBasis
-from .hamiltonian import draw_ridge
 from .regressions import DenseFactors
+from .ridge import draw_ridge, draw_small_ridge
 from .scales import Sites, draw_factor, draw_spread
 from .state import ChainState, GaussianTerm
 
@@ -85,7 +85,10 @@ def draw_term(
     scale, rotated = prior.scale.at(sites)[:, None], _Part.of(columns, there @ old)
     cross = there @ columns.collect(residual)
     without = back @ (cross + rotated.pushed)  # the products with residuals that lack this term
-    move, pushed = draw_ridge(columns, rotated.values, cross, 1.0, signal * scale**2, generator)
+    if isinstance(columns, CovariateBasis) and (gram := columns.gram) is not None:
+        move, pushed = draw_small_ridge(gram, rotated.values, cross, signal, scale, generator)
+    else:
+        move, pushed = draw_ridge(columns, rotated.values, cross, 1.0, signal * scale**2, generator)
     rotated, cross = _Part(rotated.values + move, rotated.pushed + pushed), cross - pushed
 
     if prior.scale.sites:

@@ -11,7 +11,7 @@ from .probits import draw_probits, probit_grams
 from .regressions import Regressions
 
 # Those whose data keeps less than this share of the latent values' information need them.
-_LITTLE_INFORMATION = 0.3
+_LITTLE_INFORMATION = 0.2
 # Among more outcomes than this, each would have its turn too seldom for ``draw_inflation`` to pay.
 _FEW_OUTCOMES = 16
 _NUM_FLIPS = _FLIP_INTERVAL = 4
