@@ -10,6 +10,7 @@ from benchmarks.hidden_designs import found_and_false, hidden_factors
 from torch_mixed_mssl import MixedMSSL
 from torch_mixed_mssl.links import Censored
 from torch_mixed_mssl.random_effects import Factors, Groups
+from torch_mixed_mssl.simulation import simulate
 
 
 def fit(X, Y, *terms, types=None, weights=None, **options):
@@ -180,8 +181,11 @@ def test_a_strong_factor_is_warned_of(p):
         MixedMSSL(random_state=0).fit(X, truth.Y)
 
 
-def test_no_factor_is_not_warned_of():
+@pytest.mark.parametrize("network", ["pairs", "a strong chain"])
+def test_no_factor_is_not_warned_of(network):
     truth = hidden_factors(0, rank=0)
+    if network == "a strong chain":
+        truth = simulate(1000, 20, 10, signal=(0.3, 1), density=0.1, seed=0)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         MixedMSSL(random_state=0).fit(truth.X, truth.Y)

@@ -9,7 +9,7 @@ import torch
 from scipy import special, stats
 
 from ..infer import TunedFit
-from ..ops.factors import further_factors, noise_eigenvalue
+from ..ops.factors import explained, further_factors, noise_eigenvalue
 from ..random_effects import Factors
 from ..results import ModelOptions, Predictor, Record, checks
 from ..tables import Dataset, Rows, to_numpy, warn
@@ -18,6 +18,8 @@ from ..tables import Dataset, Rows, to_numpy, warn
 _MAX_FACTORS = 20
 # Of the check for a strong factor: the rows that it uses, and the least outcomes that it needs.
 _CHECKED_ROWS, _LEAST_OUTCOMES = 2000, 8
+# Coarse outcomes blur a chain of edges, so that factors add up to a tenth to what it explains.
+_LEAST_GAIN = 1.15
 
 
 def split_factors(terms: Any) -> tuple[Factors | None, list[Any]]:
@@ -91,12 +93,14 @@ def could_hide_factors(prior: ModelOptions, term: Factors | None, dataset: Datas
 
 
 def warn_of_strong_factor(residuals: np.ndarray) -> None:
-    """If ``(n, q)`` residuals share a factor that is twice the size of any in noise."""
+    """If ``(n, q)`` residuals share a factor, twice the size of noise, that a few edges miss."""
     values = torch.from_numpy(np.nan_to_num(residuals)).float()
     (n, q), values = values.shape, values / values.norm(dim=0).clamp(min=1e-6)
-    loadings, count = further_factors((values.mT @ values).fill_diagonal_(1), n, 3, edges=True)
+    correlation = (values.mT @ values).fill_diagonal_(1)
+    loadings, count = further_factors(correlation, n, 3, edges=True)
+    alone, both = (explained(correlation, loadings[:, :r], n, edges=True) for r in (0, count))
     variance = 1 + float(loadings[:, 0].square().sum())
-    if count and variance > 2 * noise_eigenvalue(n, q):
+    if both > _LEAST_GAIN * alone and variance > 2 * noise_eigenvalue(n, q):
         warn(
             f"the outcomes' residuals share a strong factor, with {variance / q:.0%} of their "
             "variance. The network will show it as many false edges, and the fit may be slow. Pass "

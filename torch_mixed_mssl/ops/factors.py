@@ -43,14 +43,19 @@ def further_factors(correlation: Tensor, n: float, most: int, edges: bool) -> tu
     loadings = vectors * (values - 1).sqrt().to(vectors)
     scores, price = [], _NOISE_GAIN * _component_gain(noise_eigenvalue(n, q), n) + math.log(n)
     for count in range(most + 1):
-        fitted, gain = _factor_analysis(correlation, loadings[:, :count])
-        forest = _forest_gain(correlation.addmm(fitted, fitted.mT, alpha=-1), n) if edges else 0
-        scores.append(n * gain + forest - count * price)
+        scores.append(explained(correlation, loadings[:, :count], n, edges) - count * price)
         rest = ((q - values[:count].sum()) / (q - count)).clamp(min=1 / q)
         if count < most and _component_gain(float(values[count] / rest), n) < price:
             break
     count = int(torch.stack(scores).nan_to_num(-torch.inf).argmax())
     return torch.nn.functional.pad(loadings, (0, spare)), count
+
+
+def explained(correlation: Tensor, loadings: Tensor, n: float, edges: bool) -> Tensor:
+    """The log likelihood above independence, of factors near ``loadings`` and perhaps a forest."""
+    fitted, gain = _factor_analysis(correlation, loadings)
+    forest = _forest_gain(correlation.addmm(fitted, fitted.mT, alpha=-1), n) if edges else 0
+    return n * gain + forest
 
 
 def noise_eigenvalue(n: float, q: int) -> float:
