@@ -1,7 +1,6 @@
 """How ``Community`` enters a fit."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -10,15 +9,6 @@ from ..infer import community_units
 from ..random_effects import Community, Traits, read_phylogeny, read_traits
 from ..results import ModelOptions
 from ..tables import Dataset, to_numpy
-
-
-def split_community(terms: Any) -> tuple[Community | None, list[Any]]:
-    """The estimator's ``random_effects`` as any ``Community``, and the other terms."""
-    terms = [] if terms is None else list(terms) if isinstance(terms, list | tuple) else [terms]
-    found = [term for term in terms if isinstance(term, Community)]
-    if len(found) > 1:
-        raise ValueError("random_effects holds Community more than once; one takes all traits")
-    return next(iter(found), None), [term for term in terms if not isinstance(term, Community)]
 
 
 def with_community(

@@ -27,7 +27,7 @@ from ..results import (
 )
 from ..tables import Dataset, Limits, OutcomeTypes, Rows, Tensors, WeightKind
 from . import factors, unrecorded
-from .community import split_community, with_community
+from .community import with_community
 from .posterior import sample_posterior
 from .predicting import Predicting
 from .reporting import Reporting
@@ -41,7 +41,7 @@ from .settings import (
     resolve_weight_kind,
 )
 from .splits import make_splits
-from .terms import standardize, warn_if_clustered
+from .terms import SortedTerms, standardize, warn_if_clustered
 
 Auto = Literal["auto"]
 Term = Groups | Spatial | Related | Factors | Community
@@ -198,8 +198,8 @@ class MixedMSSL(Predicting, Reporting, MultiOutputMixin, RegressorMixin, BaseEst
         lenders = unrecorded.find_lenders(dataset)
         dataset = unrecorded.with_lenders_links(dataset, lenders)
         prior = read_prior(self.get_params(deep=False), dataset)
-        prior, traits = with_community(prior, split_community(self.random_effects)[0], dataset)
-        term, device = factors.split_factors(self.random_effects)[0], dataset.tensors.Y.device
+        (term, community, _), device = SortedTerms.of(self.random_effects), dataset.tensors.Y.device
+        prior, traits = with_community(prior, community, dataset)
         unchecked = factors.could_hide_factors(prior, term, dataset)
         if unchecked and (residuals := factors.rough_residuals(dataset)) is not None:
             factors.warn_of_strong_factor(residuals)

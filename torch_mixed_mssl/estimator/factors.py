@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-from typing import Any
 
 import numpy as np
 import torch
@@ -20,15 +19,6 @@ _MAX_FACTORS = 20
 _CHECKED_ROWS, _LEAST_OUTCOMES = 2000, 8
 # Coarse outcomes blur a chain of edges, so that factors add up to a tenth to what it explains.
 _LEAST_GAIN = 1.15
-
-
-def split_factors(terms: Any) -> tuple[Factors | None, list[Any]]:
-    """The estimator's ``random_effects`` as any ``Factors``, and the other terms."""
-    terms = [] if terms is None else list(terms) if isinstance(terms, list | tuple) else [terms]
-    found = [term for term in terms if isinstance(term, Factors)]
-    if len(found) > 1:
-        raise ValueError("random_effects holds Factors more than once; Factors(3) gives three")
-    return next(iter(found), None), [term for term in terms if not isinstance(term, Factors)]
 
 
 def with_factors(prior: ModelOptions, term: Factors | None, dataset: Dataset) -> ModelOptions:

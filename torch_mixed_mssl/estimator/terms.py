@@ -1,21 +1,43 @@
 """How ``random_effects`` enters a fit, and the warning for when it should have."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy import stats
 
-from ..random_effects import TermSchema, learn_ranges
+from ..random_effects import Community, Factors, TermSchema, learn_ranges
 from ..results import Predictor, Record, checks
 from ..tables import Dataset, Rows, WeightKind, listing, warn
-from .community import split_community
-from .factors import split_factors
 from .settings import has_automatic_penalties
 
 # Clustering is worth a warning if it is significant, and widens some standard error by a tenth.
 _SIGNIFICANCE, _DESIGN_EFFECT = 1e-3, 1.2
+
+
+class SortedTerms(NamedTuple):
+    """The estimator's ``random_effects``, by kind."""
+
+    factors: Factors | None
+    community: Community | None
+    over_rows: list[Any]  # groups, places and relatives, which ``TermSchema`` checks
+
+    @classmethod
+    def of(cls, given: Any) -> "SortedTerms":
+        terms = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+
+        def single(kind: type, advice: str) -> Any:
+            found = [term for term in terms if isinstance(term, kind)]
+            if len(found) > 1:
+                raise ValueError(f"random_effects holds {kind.__name__} more than once; {advice}")
+            return next(iter(found), None)
+
+        return cls(
+            single(Factors, "Factors(3) gives three"),
+            single(Community, "one takes all traits"),
+            [term for term in terms if not isinstance(term, Factors | Community)],
+        )
 
 
 def standardize(
@@ -26,7 +48,7 @@ def standardize(
     device: torch.device,
 ) -> tuple[Dataset, TermSchema | None]:
     """The training rows, with the columns of any terms turned from covariates into bases."""
-    community, terms = split_community(split_factors(params["random_effects"])[1])
+    _, community, terms = SortedTerms.of(params["random_effects"])
 
     def learn(rows: Rows, exempt: Any) -> Dataset:
         return Dataset.learn(

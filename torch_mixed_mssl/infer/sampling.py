@@ -147,7 +147,8 @@ def _complaint(target: Target, shortfall: Shortfall, num_draws: int) -> str:
             f"{'; '.join(found)}. Run them longer, with num_draws={needed} or so."
         )
         edges = target.priors.precision is not None and target.priors.precision.edges is not None
-        if edges and roles.get("precision") in (shortfall.r_hat[0], shortfall.effective_draws[0]):
+        sites = [worst[0] for worst, ratio in zip(shortfall, ratios, strict=True) if not ratio <= 1]
+        if edges and roles.get("precision") in sites:
             parts[0] += " If you need no network, diagonal=True is much quicker."
     if target.rows.is_inflated:
         parts.append(
