@@ -159,6 +159,14 @@ def test_the_summarys_diagnostics_are_arvizs(clinic_fit):
     assert (np.diff(data.posterior["cut_points_stage"]) > 0).all()
 
 
+def test_every_correlation_is_judged(clinic_fit):
+    draws = clinic_fit.to_arviz().posterior
+    covariance = np.linalg.inv(draws["precision"].to_numpy()[0, 0])
+    scale, judged = np.sqrt(covariance.diagonal()), draws["residual_dependence"].to_numpy()[0, 0]
+    pairs = (covariance / np.outer(scale, scale))[np.triu_indices(len(scale), 1)]
+    assert np.abs(pairs[:, None] - judged[:, 3:].ravel()).min(1).max() < 1e-5
+
+
 def test_selection_takes_the_most_that_the_rate_allows():
     probability = torch.tensor([[0.7, 1.0, 0.0], [0.95, 0.3, 0.85]])
     assert select(probability, 0.1).tolist() == [[False, True, False], [True, False, True]]

@@ -65,4 +65,4 @@ def test_the_mean_of_the_loadings_survives_their_rotation():
     mean, kept = draws.mean["loadings"], draws.values["loadings"]
     assert mean @ mean.mT == pytest.approx((kept @ kept.mT).mean(0), abs=0.05)
     assert (mean @ mean.mT - truth @ truth.mT).norm() < 0.25 * (truth @ truth.mT).norm()
-    assert draws.monitored["residual_dependence"].shape[1:] == (10, 6)
+    assert draws.monitored["residual_dependence"].shape[1:] == (10, 6 + 5)

@@ -156,9 +156,9 @@ class Posterior(Draws):
             they are ``(q,)``: the worst of what is ``monitored`` for each outcome. Gaps, the
             variances of terms and further sites have theirs entry by entry.
         monitored: For the kept draws, ``"linear_predictor"`` ``(draws, q, 5)``, in four rows and
-            as its spread; and ``"residual_dependence"`` ``(draws, q, 3)``, the logarithms of the
+            as its spread; and ``"residual_dependence"`` ``(draws, q, m)``, the logarithms of the
             variance and of the variance inflation, and the sum of the correlations. With factors
-            it has 6 columns: those given the factors, and then those of the total covariance.
+            those of the total covariance follow. Last are any correlations with the next outcomes.
         num_draws: The sweeps of each chain that were averaged.
         unpenalized: Mask ``(p, q)`` of the coefficients whose prior is flat.
         seed: The seed that repeats the run.

@@ -18,6 +18,8 @@ _MAX_CANDIDATES = 1000
 _MONITORED_DRAWS = 512
 _BATCHES = 8
 PREDICTOR, DEPENDENCE = "linear_predictor", "residual_dependence"
+# Of single residual correlations. That is all of them among 64 outcomes.
+_MONITORED_CORRELATIONS = 2048
 
 
 class Marginals(NamedTuple):
@@ -206,14 +208,18 @@ class Summary:
     def _watch(self, draw: Draw, covariance: Tensor) -> dict[str, Tensor]:
         """For each outcome: its linear predictor in four rows, and that predictor's spread; and the
         logarithms of its variance and variance inflation, and the sum of its correlations. With
-        factors, those three follow once more for the total covariance."""
+        factors, those three follow once more for the total covariance. Last are its single
+        correlations with the outcomes after it, in a circle."""
         linear = self._target.design.spread(draw.coefficients)
         spread = torch.linalg.vector_norm(linear - linear.mean(2, True), dim=2, keepdim=True)
         if linear.shape[2] == 1 or not self._target.design.diagonal[:-1].any():
             spread = torch.zeros_like(spread)
         dependence = _dependence(covariance, draw.precision)
         if (total := draw.total_precision) is not None:
-            dependence = torch.cat([dependence, _dependence(linalg.invert(total), total)], 2)
+            covariance = linalg.invert(total)
+            dependence = torch.cat([dependence, _dependence(covariance, total)], 2)
+        if not self._target.is_diagonal:
+            dependence = torch.cat([dependence, _next_correlations(covariance)], 2)
         return {
             PREDICTOR: torch.cat([linear[..., self._rows], spread / linear.shape[2] ** 0.5], 2),
             DEPENDENCE: dependence.where(dependence.abs() > 1e-10, 0),  # the rest is rounding
@@ -224,6 +230,13 @@ class Summary:
 def _dependence(covariance: Tensor, precision: Tensor) -> Tensor:
     variance, sums = covariance.diagonal(0, 1, 2), linalg.correlation(covariance).sum(2) - 1
     return torch.stack([variance.log(), (variance * precision.diagonal(0, 1, 2)).log(), sums], 2)
+
+
+def _next_correlations(covariance: Tensor) -> Tensor:
+    q = covariance.shape[1]
+    own = torch.arange(q, device=covariance.device)[:, None]
+    steps = 1 + own[: min(q // 2, _MONITORED_CORRELATIONS // q), 0]
+    return linalg.correlation(covariance)[:, own, (own + steps) % q]
 
 
 def _accumulate(sums: dict[str, Tensor], terms: Mapping[str, Tensor]) -> None:
