@@ -203,6 +203,14 @@ def test_awkward_problems_converge(seed):
     assert stress.solve_awkward(awkward.generate(seed)) == "converged"
 
 
+def test_the_safeguard_weighs_clusters_as_the_step_does():
+    """Few groups with sampling weights, where the variances' prior matters."""
+    problem = awkward.generate(1272)
+    problem.options["max_iter"] = 100
+    assert {"groups", "weights"} <= set(problem.traits)
+    assert stress.solve_awkward(problem) == "converged"
+
+
 def test_the_stress_test_can_fail():
     problem = awkward.generate(12)
     problem.options["max_iter"] = 1

@@ -82,12 +82,15 @@ def covariance_step(
 
 
 def covariance_gradients(system: System, effects: Effects) -> tuple[Tensor, Tensor]:
-    """The likelihood's, in the correlations ``(K, T, q, q)`` and log variances ``(K, T, q)``."""
+    """The likelihood's, in the correlations ``(K, T, q, q)`` and log variances ``(K, T, q)``.
+
+    As in the step, clusters weigh 1 on average against the prior. Under any other weight the
+    safeguard would seek another balance than the step does, and take its moves for losses.
+    """
     whites, gradients = system.whitened(effects), []
     for component, white in zip(system.components, whites, strict=True):
         precision = component.prior_precision
         gradient = precision @ (white @ (precision @ white).mT - component.total_freedom) / 2
-        gradient = gradient * system.cluster_weight
         gradients.append((gradient, (gradient * component.prior_correlation).sum(-1)))
     correlation, log_variance = (torch.stack(parts, 1) for parts in zip(*gradients, strict=True))
     return correlation, log_variance
