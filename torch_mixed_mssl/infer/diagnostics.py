@@ -79,7 +79,7 @@ def _shortfall(solution: Solution, names: Sequence[str] | None) -> str:
     listed += f" and {len(outcomes) - 10} more" * (len(outcomes) > 10)
     advice = "Raise max_iterations (max_iter in MixedMSSL)."
     earlier, later = error.tensor_split(2)
-    if len(later) > _SETTLING and not later.min() < earlier.min() / 2:
+    if len(later) > _SETTLING and not later[-_SETTLING:].min() < earlier.min() / 2:
         advice = f"More iterations will not help. {_ADVICE[int(errors.amax(0).argmax())]}"
     return (
         f" in {len(error)} iterations, and returns its best state. For outcomes {listed}, the "
